@@ -3,75 +3,57 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from emccdproc._problems import EMCCDWarning
-    from emccdproc.background.plane import background_plane_subtract
-    from emccdproc.camera.model import EMCCDModel
-    from emccdproc.camera.planning import ExposurePlan, plan_exposure
-    from emccdproc.camera.simulate import simulate_frames
-    from emccdproc.counting.curve import light_curve
-    from emccdproc.counting.diagnostics import plot_diagnostics
-    from emccdproc.counting.metrics import efficiency, measured_efficiency, misfit
-    from emccdproc.counting.region import region_level
-    from emccdproc.counting.series import count_each_frame, count_in_bins
-    from emccdproc.counting.step import bayes_photon_count
-    from emccdproc.counting.tally import Tally
-    from emccdproc.darks.fit import emccd_dark_fit
-    from emccdproc.frames.parser import read_frames
-    from emccdproc.lucky.select import select_frames
-    from emccdproc.lucky.stack import lucky_stack
-
 # Imported on first use, so that `emccdproc --help` loads neither astropy nor numba.
 _HOMES = {
     "EMCCDModel": "camera.model",
-    "EMCCDWarning": "_problems",
+    "EMCCDWarning": "_utils.warning",
     "ExposurePlan": "camera.planning",
-    "Tally": "counting.tally",
-    "background_plane_subtract": "background.plane",
-    "bayes_photon_count": "counting.step",
-    "count_each_frame": "counting.series",
-    "count_in_bins": "counting.series",
-    "efficiency": "counting.metrics",
+    "Tally": "products.tally",
+    "background_plane_subtract": "bias.plane",
+    "bayes_photon_count": "products.image",
+    "count_each_frame": "products.bins",
+    "count_in_bins": "products.bins",
+    "efficiency": "estimators.metrics",
     "emccd_dark_fit": "darks.fit",
-    "light_curve": "counting.curve",
+    "light_curve": "products.light_curve",
     "lucky_stack": "lucky.stack",
-    "measured_efficiency": "counting.metrics",
-    "misfit": "counting.metrics",
+    "measured_efficiency": "estimators.metrics",
+    "misfit": "estimators.metrics",
     "plan_exposure": "camera.planning",
-    "plot_diagnostics": "counting.diagnostics",
-    "read_frames": "frames.parser",
-    "region_level": "counting.region",
+    "plot_diagnostics": "plotting.diagnostics",
+    "read_frames": "io.parser",
+    "region_level": "products.region",
     "select_frames": "lucky.select",
     "simulate_frames": "camera.simulate",
 }
+__all__ = list(_HOMES)
 
-__all__ = [
-    "EMCCDModel",
-    "EMCCDWarning",
-    "ExposurePlan",
-    "Tally",
-    "background_plane_subtract",
-    "bayes_photon_count",
-    "count_each_frame",
-    "count_in_bins",
-    "efficiency",
-    "emccd_dark_fit",
-    "light_curve",
-    "lucky_stack",
-    "measured_efficiency",
-    "misfit",
-    "plan_exposure",
-    "plot_diagnostics",
-    "read_frames",
-    "region_level",
-    "select_frames",
-    "simulate_frames",
-]
+if TYPE_CHECKING:
+    from emccdproc._utils.warning import EMCCDWarning as EMCCDWarning
+    from emccdproc.bias.plane import background_plane_subtract as background_plane_subtract
+    from emccdproc.camera.model import EMCCDModel as EMCCDModel
+    from emccdproc.camera.planning import ExposurePlan as ExposurePlan
+    from emccdproc.camera.planning import plan_exposure as plan_exposure
+    from emccdproc.camera.simulate import simulate_frames as simulate_frames
+    from emccdproc.darks.fit import emccd_dark_fit as emccd_dark_fit
+    from emccdproc.estimators.metrics import efficiency as efficiency
+    from emccdproc.estimators.metrics import measured_efficiency as measured_efficiency
+    from emccdproc.estimators.metrics import misfit as misfit
+    from emccdproc.io.parser import read_frames as read_frames
+    from emccdproc.lucky.select import select_frames as select_frames
+    from emccdproc.lucky.stack import lucky_stack as lucky_stack
+    from emccdproc.plotting.diagnostics import plot_diagnostics as plot_diagnostics
+    from emccdproc.products.bins import count_each_frame as count_each_frame
+    from emccdproc.products.bins import count_in_bins as count_in_bins
+    from emccdproc.products.image import bayes_photon_count as bayes_photon_count
+    from emccdproc.products.light_curve import light_curve as light_curve
+    from emccdproc.products.region import region_level as region_level
+    from emccdproc.products.tally import Tally as Tally
 
 
 def __getattr__(name: str) -> object:
     if name == "__version__":
-        return import_module("emccdproc.provenance").package_version()
+        return import_module("emccdproc.io.provenance").package_version()
     if name not in _HOMES:
         raise AttributeError(f"module 'emccdproc' has no attribute {name!r}")
     return getattr(import_module(f"emccdproc.{_HOMES[name]}"), name)

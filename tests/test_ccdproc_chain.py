@@ -10,7 +10,7 @@ from photutils.aperture import CircularAperture, aperture_photometry
 
 import emccdproc
 from emccdproc import background_plane_subtract, bayes_photon_count, emccd_dark_fit, simulate_frames
-from emccdproc.provenance import CARDS, RENAMED
+from emccdproc.io.provenance import CARDS, RENAMED
 from tests.scenes import PAPER, star
 
 

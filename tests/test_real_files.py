@@ -13,7 +13,7 @@ from emccdproc import (
     lucky_stack,
     read_frames,
 )
-from emccdproc.frames.dialects import facts_of
+from emccdproc.io.dialects import header_info
 from tests.scenes import PAPER
 
 
@@ -108,10 +108,10 @@ def test_files_equal_their_other_exports(real):
 )
 def test_header_dialects(real, name):
     lines = (real / "headers" / f"{name}.txt").read_text().splitlines()
-    facts = facts_of(
+    info = header_info(
         fits.Header.fromstring("\n".join(line for line in lines if "=" in line[:9]), sep="\n")
     )
-    assert facts.exposure >= 0
-    assert {"EM gain", "preamplifier"} <= dict(facts.settings).keys()
+    assert info.exposure >= 0
+    assert {"EM gain", "preamplifier"} <= dict(info.settings).keys()
     # That camera had its spurious noise filter on.
-    assert (facts.spoilt is not None) == (name == "andor_solis_kinetic")
+    assert (info.processing is not None) == (name == "andor_solis_kinetic")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emccdproc._types import Array
+from emccdproc._utils.types import Array
 from emccdproc.camera.noise import Grid, Noise
 
 BIAS, READ_NOISE, GAIN, SERIAL, RATE = range(5)

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._problems import check_count, check_number
-from emccdproc._types import Array
+from emccdproc._utils.types import Array
+from emccdproc._utils.validators import check_count, check_number
 from emccdproc.camera.noise import Noise, given_light
 
 if TYPE_CHECKING:
@@ -240,7 +240,7 @@ class EMCCDModel:
         No window opens: save the returned figure, or pass axes of your own.
         """
         from emccdproc.camera.planning import best_threshold
-        from emccdproc.plotting import fit_figure
+        from emccdproc.plotting.dark_fit import fit_figure
 
         if self.fit is None:
             raise ValueError(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from emccdproc._output import whole_file
+from emccdproc._utils.files import whole_file
 from emccdproc.camera.model import EMCCDModel, FitReport
-from emccdproc.provenance import package_version
+from emccdproc.io.provenance import package_version
 
 FORMAT_VERSION = 1
 

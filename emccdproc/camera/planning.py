@@ -10,7 +10,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._problems import check_number
+from emccdproc._utils.validators import check_number
 from emccdproc.camera.model import EMCCDModel, check_model, noise_of
 from emccdproc.camera.noise import Noise, given_light, given_photons
 

@@ -9,8 +9,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData
 
-from emccdproc._problems import check_count, check_number
-from emccdproc._types import Array
+from emccdproc._utils.types import Array
+from emccdproc._utils.validators import check_count, check_number
 from emccdproc.camera.model import EMCCDModel, bias_map, check_model, maps_fit, noise_of
 
 _SAMPLES_AT_ONCE = 2**21

@@ -12,12 +12,12 @@ import numpy as np
 from astropy.nddata import CCDData
 
 import emccdproc
-from emccdproc._problems import check_choice
+from emccdproc._utils.validators import check_choice
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.cli.files import check_outputs, write_all
 from emccdproc.cli.progress import ProgressBar
-from emccdproc.frames.parser import open_stack, read_frames
-from emccdproc.frames.stack import Stack
+from emccdproc.io.parser import open_stack, read_frames
+from emccdproc.io.stack import Stack
 
 
 @contextmanager
@@ -64,7 +64,7 @@ class _Run:
 
     def model(self) -> EMCCDModel:
         """Return the stored model, or one from the frames' own sky."""
-        from emccdproc.counting.paper import METHODS
+        from emccdproc.estimators.paper import METHODS
 
         check_choice("--method", self.arguments.method, METHODS)
         if self.arguments.model is not None:
@@ -136,7 +136,7 @@ def count(arguments: Namespace) -> None:
         )
     results: dict[Path, Any] = {arguments.output: image}
     if arguments.plot:
-        from emccdproc.plotting import images_figure
+        from emccdproc.plotting.images import images_figure
 
         results[arguments.plot] = images_figure({f"{image.meta['NCOMBINE']} frames": image})
     if arguments.diagnostics:
@@ -181,7 +181,7 @@ def lucky(arguments: Namespace) -> None:
         )  # fmt: skip
         results: dict[Path, Any] = {arguments.output: image}
         if arguments.plot:
-            from emccdproc.plotting import lucky_figure
+            from emccdproc.plotting.images import lucky_figure
 
             still = table.copy()
             still["dy"] = still["dx"] = 0.0

@@ -12,10 +12,10 @@ from astropy.table import Table
 from photutils.aperture import CircularAperture, aperture_photometry
 
 import emccdproc
-from emccdproc._output import check_target
-from emccdproc._types import Array
+from emccdproc._utils.files import check_target
+from emccdproc._utils.types import Array
 from emccdproc.cli.files import write_all
-from emccdproc.plotting import images_figure
+from emccdproc.plotting.images import images_figure
 
 _SIDE, _N_FRAMES, _SKY, _SIGMA, _RADIUS = 160, 200, 0.03, 1.3, 4.0
 _FILES = (

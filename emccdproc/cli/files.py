@@ -7,8 +7,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from emccdproc._output import check_target, whole_file
-from emccdproc.frames.parser import files_in
+from emccdproc._utils.files import check_target, whole_file
+from emccdproc.io.parser import files_in
 
 _FITS = (".fits", ".fit", ".fts", ".fits.gz")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")

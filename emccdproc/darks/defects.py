@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy import fft, ndimage, special
 
-from emccdproc._types import Array
-from emccdproc.background.zero import Peaks
+from emccdproc._utils.types import Array
+from emccdproc.bias.peak import ReadNoisePeaks
 
 _LEAST_TRAIL = 0.005
 _LEAST_HOT_RATE = 0.003
@@ -62,7 +62,7 @@ def measure_trail(moments: Array) -> tuple[tuple[float, ...], int]:
     return ((float(first), float(further)) if clear else (float(first),)), 1 - side
 
 
-def measure_profile(before: Array, peaks: Peaks) -> tuple[Array, float]:
+def measure_profile(before: Array, peaks: ReadNoisePeaks) -> tuple[Array, float]:
     """
     Return the bias of each column or row, and the variance of its error.
 

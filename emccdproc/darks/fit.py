@@ -9,21 +9,22 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._problems import check_count, check_number, check_skip, warn
-from emccdproc._types import Array
-from emccdproc.background.baseline import trail_filter
-from emccdproc.background.sky import rough_noise
+from emccdproc._utils.types import Array
+from emccdproc._utils.validators import check_count, check_number, check_skip
+from emccdproc._utils.warning import warn
+from emccdproc.accumulate.runner import Progress, Runner, chunk_length
+from emccdproc.bias.baseline import trail_filter
+from emccdproc.calibration.sky import rough_noise
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL, HistogramFit
 from emccdproc.camera.model import EMCCDModel, FitReport
 from emccdproc.camera.noise import Noise
+from emccdproc.darks.rounds import GAIN_OFF, DarkRounds
 from emccdproc.darks.sums import DarkSums
-from emccdproc.darks.survey import GAIN_OFF, Survey
-from emccdproc.frames.checks import check_countable, overscan_of
-from emccdproc.frames.dialects import lookup
-from emccdproc.frames.parser import open_stack
-from emccdproc.frames.parts import Part
-from emccdproc.frames.passes import Progress, Runner, chunk_length
-from emccdproc.frames.stack import Stack, head_length
+from emccdproc.io.checks import check_countable, overscan_of
+from emccdproc.io.dialects import lookup
+from emccdproc.io.parser import open_stack
+from emccdproc.io.parts import Part
+from emccdproc.io.stack import Stack, head_length
 
 CORRECTIONS = ("level", "bias_structure", "trail", "hot_pixels", "overscan")
 _SAMPLES_IN_HEAD = 2**23
@@ -108,24 +109,24 @@ def emccd_dark_fit(
     runner = Runner(threads, progress, client)
     stack = open_stack(frames, partial=partial)
     blind = None if "overscan" in skipped else overscan_of(stack.first, overscan)
-    survey, sums = _survey(stack, blind, skipped, check_count("n_stages", n_stages), runner)
-    if survey.fit is None:
+    rounds, sums = _fit_in_rounds(stack, blind, skipped, check_count("n_stages", n_stages), runner)
+    if rounds.fit is None:
         raise ValueError(GAIN_OFF.format(name=stack.first.name))
-    _warn_of_doubts(survey.fit, stack.first)
+    _warn_of_poor_fit(rounds.fit, stack.first)
     if lit is None:
-        lit = _judge_lit(survey, stack.first)
-    return _model(survey, sums, stack.first, electrons_per_adu, dark_current, lit)
+        lit = _looks_lit(rounds, stack.first)
+    return _model(rounds, sums, stack.first, electrons_per_adu, dark_current, lit)
 
 
-def _survey(
+def _fit_in_rounds(
     stack: Stack, overscan: Array | None, skip: frozenset[str], n_stages: int, runner: Runner
-) -> tuple[Survey, DarkSums]:
+) -> tuple[DarkRounds, DarkSums]:
     length = head_length(stack.shape, _SAMPLES_IN_HEAD)
     head = stack.head(length)
     samples = head.samples()
     check_countable(stack.first, head, samples)
     rough = rough_noise(samples)
-    survey = Survey(
+    rounds = DarkRounds(
         stack.first.name,
         Noise(rough.gain, rough.sigma, rough.rate, n_stages=n_stages),
         rough.centre,
@@ -133,28 +134,28 @@ def _survey(
         skip,
     )
     for round_number in range(_MOST_ROUNDS):
-        applied = survey.next_pass(samples)
+        applied = rounds.next_pass(samples)
         sums = applied(head, None)
-        if survey.learn(applied, sums, first_round=not round_number):
+        if rounds.update(applied, sums, first_round=not round_number):
             break
     if len(head) == length and stack.n_frames != length:
-        applied = survey.next_pass(samples)
+        applied = rounds.next_pass(samples)
         sums = runner.total(stack, applied, chunk_length(stack.shape, applied.baseline.pool, 4))
-        survey.learn(applied, sums)
+        rounds.update(applied, sums)
     elif runner.progress is not None:
         runner.progress(len(head), len(head))
-    return survey, sums
+    return rounds, sums
 
 
-def _warn_of_doubts(fit: HistogramFit, part: Part) -> None:
-    if dict(part.facts.settings).get("amplifier") == "conventional":
+def _warn_of_poor_fit(fit: HistogramFit, part: Part) -> None:
+    if dict(part.info.settings).get("amplifier") == "conventional":
         warn(
             f"The header of {part.name} names the conventional amplifier, though the "
             "histogram has a tail. Check model.plot(): cosmic rays can imitate EM gain."
         )
-    if (doubt := fit.errors[GAIN] / fit.noise.gain) > 0.2:
+    if (relative_error := fit.errors[GAIN] / fit.noise.gain) > 0.2:
         warn(
-            f"{part.name} has so few events that the gain is known only to {doubt:.0%}. "
+            f"{part.name} has so few events that the gain is known only to {relative_error:.0%}. "
             "Pass more frames."
         )
     if fit.misfit > _POOR_FIT:
@@ -165,14 +166,14 @@ def _warn_of_doubts(fit: HistogramFit, part: Part) -> None:
         )
 
 
-def _judge_lit(survey: Survey, part: Part) -> bool:
+def _looks_lit(rounds: DarkRounds, part: Part) -> bool:
     kind = str(lookup(part.header or {}, "IMAGETYP", "OBSTYPE")).lower()
-    if len(survey.exposures) > 1 or any(word in kind for word in ("dark", "bias", "zero")):
+    if len(rounds.exposures) > 1 or any(word in kind for word in ("dark", "bias", "zero")):
         return False
-    if survey.noise.parallel < _LIT_RATE and not survey.has_sources:
+    if rounds.noise.parallel < _LIT_RATE and not rounds.has_sources:
         return False
     warn(
-        f"{part.name} is lit ({survey.noise.parallel:.3f} electrons per pixel where it is "
+        f"{part.name} is lit ({rounds.noise.parallel:.3f} electrons per pixel where it is "
         "faintest), so the camera was calibrated on its sky, and clock-induced charge "
         "(CIC) will count as sky. Pass lit=True (--lit) to accept that, or lit=False "
         "(--no-lit) for darks."
@@ -181,14 +182,14 @@ def _judge_lit(survey: Survey, part: Part) -> bool:
 
 
 def _model(
-    survey: Survey,
+    rounds: DarkRounds,
     sums: DarkSums,
     part: Part,
     electrons_per_adu: float | None,
     dark_current: float | None,
     lit: bool,
 ) -> EMCCDModel:
-    fit, noise = survey.fit, survey.noise
+    fit, noise = rounds.fit, rounds.noise
     assert fit is not None
     em_gain = noise.em_gain if electrons_per_adu is None else noise.gain * electrons_per_adu
     if em_gain < 20:
@@ -197,7 +198,7 @@ def _model(
             "too low for the tail that was fitted. Give the conversion after the register."
         )
     # Undoing the trail raised the read noise; the model holds that of raw samples.
-    amplified = math.sqrt(1 + float((trail_filter(survey.trail) ** 2).sum()))
+    amplified = math.sqrt(1 + float((trail_filter(rounds.trail) ** 2).sum()))
     terms = {
         "adu_per_photon": (GAIN, 1.0),
         "read_noise": (READ_NOISE, 1 / amplified),
@@ -211,9 +212,9 @@ def _model(
         terms["em_gain"] = (GAIN, electrons_per_adu)
     index, scale = map(np.array, zip(*terms.values(), strict=True))
     values: dict[str, Any] = dict(zip(terms, fit.values[index] * scale, strict=True))
-    values["bias"] = survey.zero
+    values["bias"] = rounds.zero
 
-    exposure = survey.exposures[0] if len(survey.exposures) == 1 else -1
+    exposure = rounds.exposures[0] if len(rounds.exposures) == 1 else -1
     if dark_current is not None and not lit:
         if "dark_current" in values or exposure < 0:
             raise ValueError(
@@ -223,7 +224,7 @@ def _model(
         values["p_parallel"] = max(values["p_parallel"] - dark_current * exposure, 0.0)
         values["dark_current"] = dark_current
 
-    n_frames, total, squares = sums.levels
+    n_frames, total, squares = sums.frame_zeros
     report = FitReport(
         tuple(terms),
         fit.covariance[np.ix_(index, index)] * np.outer(scale, scale),
@@ -235,19 +236,19 @@ def _model(
         int(n_frames),
         sky=noise.parallel if lit else None,
         level_scatter=math.sqrt(max(0.0, round(squares / n_frames - (total / n_frames) ** 2, 8))),
-        structure_error=math.sqrt(survey.structure_variance),
+        structure_error=math.sqrt(rounds.structure_variance),
         code_scatter=fit.code_scatter,
         conversion_known=electrons_per_adu is not None,
     )
     return EMCCDModel(
         **values,
         n_stages=noise.n_stages,
-        trail=survey.trail,
-        readout_direction=survey.direction,
+        trail=rounds.trail,
+        readout_direction=rounds.direction,
         exposure=None if exposure < 0 or lit else exposure,
-        column_bias=survey.columns if survey.columns.any() else None,
-        row_bias=survey.rows if survey.rows.any() else None,
-        hot_pixels=survey.hot if survey.hot.any() else None,
-        settings=part.facts.settings,
+        column_bias=rounds.columns if rounds.columns.any() else None,
+        row_bias=rounds.rows if rounds.rows.any() else None,
+        hot_pixels=rounds.hot if rounds.hot.any() else None,
+        settings=part.info.settings,
         fit=report,
     )

@@ -6,15 +6,15 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from emccdproc._compile import kernel
-from emccdproc._types import Array
-from emccdproc.background.baseline import Baseline, dither
-from emccdproc.background.sky import SkySums, drop_struck_rows
+from emccdproc._utils.arrays import DITHER
+from emccdproc._utils.compile import kernel
+from emccdproc._utils.types import Array
+from emccdproc.bias.baseline import Baseline
+from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
-from emccdproc.frames.stack import Chunk
+from emccdproc.io.stack import Chunk
 
-_DITHER = dither(4096)
 #: Neighbours whose third moments with a sample measure the trail.
 LAGS = ((0, 0), (1, 0), (0, 1), (0, 2), (0, -1), (0, -2))
 
@@ -33,7 +33,7 @@ class DarkSums:
     #: For each of `LAGS`: number, and sums of a^2 b, its square, a^2, b and a b.
     moments: Array
     #: Frames, and the sums of their levels and of the squares.
-    levels: Array
+    frame_zeros: Array
 
     def __add__(self, other: DarkSums) -> DarkSums:
         skies = dict(self.skies)
@@ -59,12 +59,12 @@ class DarkPass:
 
     def __call__(self, chunk: Chunk, total: DarkSums | None) -> DarkSums:
         samples = chunk.samples()
-        levels = self.baseline.levels(samples)
-        cleaned = self.baseline.subtract(samples, levels)
+        frame_zeros = self.baseline.frame_zeros(samples)
+        cleaned = self.baseline.subtract(samples, frame_zeros)
         _, height, width = cleaned.shape
         pixels = np.zeros((3, height, width))
         _add_pixels(cleaned, 5 * self.noise.sigma, self.noise.reach(0), pixels)
-        drop_struck_rows(cleaned, self.quiet, self.noise.reach(0) * 0.75)
+        mask_cosmic_ray_rows(cleaned, self.quiet, self.noise.reach(0) * 0.75)
 
         exposures = np.nan_to_num(chunk.exposure, nan=-1)
         skies = {}
@@ -76,11 +76,11 @@ class DarkPass:
         core = self.core_bins
         columns, rows = (np.zeros((n, core.size), np.int64) for n in (width, height))
         cleaned[:, ~self.unlit] = np.nan
-        _add_lines(cleaned, _DITHER, chunk.index[0], core.first, core.width, columns, rows)
+        _add_lines(cleaned, DITHER, chunk.index[0], core.first, core.width, columns, rows)
         moments = np.zeros((len(LAGS), 6))
         _add_moments(cleaned, np.array(LAGS), moments)
-        level_sums = np.array([len(levels), levels.sum(), levels @ levels])
-        sums = DarkSums(skies, pixels, columns, rows, moments, level_sums)
+        zero_sums = np.array([len(frame_zeros), frame_zeros.sum(), frame_zeros @ frame_zeros])
+        sums = DarkSums(skies, pixels, columns, rows, moments, zero_sums)
         return sums if total is None else total + sums
 
 

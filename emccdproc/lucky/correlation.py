@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from emccdproc._types import Array
-from emccdproc.lucky.star import Sighting
-from emccdproc.lucky.windows import brightest, cleaned, cut, refined
+from emccdproc._utils.types import Array
+from emccdproc.lucky.star import GuideMeasurement
+from emccdproc.lucky.windows import brightest, clean_windows, cut_windows, subpixel_peaks
 
 _ROUNDS = 3
 
@@ -28,8 +28,8 @@ class Correlator:
     corner: Array
     shape: tuple[int, int]
     sigma: float
-    slack: float
-    usual_top: float = math.inf
+    noise_margin: float
+    typical_peak: float = math.inf
     #: The reference's filtered spectrum, conjugated.
     pattern: Array | None = None
     #: The same without each of the first frames, which would match its own noise.
@@ -37,7 +37,7 @@ class Correlator:
 
     name = "correlation"
 
-    def __call__(self, frames: Array, index: Array) -> Sighting:
+    def __call__(self, frames: Array, index: Array) -> GuideMeasurement:
         assert self.pattern is not None
         assert self.others is not None
         windows = self.windows(frames)
@@ -46,22 +46,22 @@ class Correlator:
         products[early] = spectra[early] * self.others[index[early]]
         positions, peaks = self.match(products)
         flux = windows.sum(axis=(1, 2), dtype=float)
-        return Sighting(positions, peaks, flux, flux, windows)
+        return GuideMeasurement(positions, peaks, flux, flux, windows)
 
     def windows(self, frames: Array) -> Array:
         """Return the cleaned box of each frame."""
         corners = np.tile(self.corner, (len(frames), 1))
-        windows = cut(frames, np.arange(len(frames)), corners, *self.shape)
-        return cleaned(windows, self.slack, self.usual_top)
+        windows = cut_windows(frames, np.arange(len(frames)), corners, *self.shape)
+        return clean_windows(windows, self.noise_margin, self.typical_peak)
 
     def spectra(self, windows: Array) -> Array:
         """Return the spectra of windows, between the noise and the large scales."""
         taper = _taper(self.shape[0])[:, None] * _taper(self.shape[1])
         rim = 1 - taper + np.float32(1e-6)
-        levels = (windows * rim).sum(axis=(1, 2), keepdims=True) / rim.sum()
+        backgrounds = (windows * rim).sum(axis=(1, 2), keepdims=True) / rim.sum()
         squared = sum((2 * np.pi * self.sigma * k) ** 2 for k in self._frequencies())
         band = np.exp(-squared / 2) * np.sqrt(-np.expm1(-8 * squared))
-        return fft.rfft2((windows - levels) * taper) * band.astype(np.float32)
+        return fft.rfft2((windows - backgrounds) * taper) * band.astype(np.float32)
 
     def _frequencies(self) -> tuple[Array, Array]:
         return fft.fftfreq(self.shape[0])[:, None], fft.rfftfreq(self.shape[1])
@@ -69,7 +69,7 @@ class Correlator:
     def match(self, products: Array) -> tuple[Array, Array]:
         """Return the displacement and height of the peak of each cross spectrum."""
         surfaces = fft.irfft2(products, self.shape)
-        positions, peaks = refined(surfaces, brightest(surfaces))
+        positions, peaks = subpixel_peaks(surfaces, brightest(surfaces))
         half = np.array(self.shape) / 2
         return (positions + half) % self.shape - half, peaks
 
@@ -81,7 +81,7 @@ class Correlator:
         )
         return spectra * down * across
 
-    def true_share(self, frames: Array) -> float:
+    def signal_fraction(self, frames: Array) -> float:
         """Return the share of the first frames in which two halves of the pixels agree."""
         assert self.others is not None
         windows = self.windows(frames[: len(self.others)])
@@ -93,15 +93,17 @@ class Correlator:
         return float(np.mean(np.hypot(*(first - second).T) < 2 + self.sigma))
 
 
-def correlator(frames: Array, slack: float, region: Array | None, sigma: float) -> Correlator:
+def correlator(
+    frames: Array, noise_margin: float, region: Array | None, sigma: float
+) -> Correlator:
     """Build the reference from some frames, over ``region`` or all of each frame."""
     low, high = np.zeros(2, np.int64), np.array(frames.shape[1:]) - 1
     if region is not None:
         low, high = (reduce(np.argwhere(region), axis=0) for reduce in (np.min, np.max))
     height, width = (high - low + 1).tolist()
-    found = Correlator(low, (height, width), sigma, slack)
-    usual_top = float(np.median(found.windows(frames).max(axis=(1, 2))))
-    found = replace(found, usual_top=usual_top / 2)
+    found = Correlator(low, (height, width), sigma, noise_margin)
+    typical_peak = float(np.median(found.windows(frames).max(axis=(1, 2))))
+    found = replace(found, typical_peak=typical_peak / 2)
     spectra = found.spectra(found.windows(frames))
     # The frame of median power is neither empty nor hit, and starts the reference.
     power = (np.abs(spectra) ** 2).sum(axis=(1, 2))

@@ -10,22 +10,23 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._problems import check_choice, check_number, warn
-from emccdproc._types import Array
-from emccdproc.counting.sums import CountingPass
-from emccdproc.frames.checks import thinned
-from emccdproc.frames.passes import Runner, chunk_length
-from emccdproc.frames.sections import region_mask
-from emccdproc.frames.stack import Chunk, Stack, head_length
+from emccdproc._utils.arrays import subsample
+from emccdproc._utils.types import Array
+from emccdproc._utils.validators import check_choice, check_number
+from emccdproc._utils.warning import warn
+from emccdproc.accumulate.runner import Runner, chunk_length
+from emccdproc.accumulate.sums import Accumulator
+from emccdproc.io.regions import region_mask
+from emccdproc.io.stack import Chunk, Stack, head_length
 from emccdproc.lucky.correlation import Correlator, correlator
-from emccdproc.lucky.star import StarFollower, core_sigma, long_exposure, star_follower
+from emccdproc.lucky.star import StarTracker, core_sigma, long_exposure, star_tracker
 from emccdproc.lucky.windows import despiked, gaussian, smoothed
 
 _FWHM = 2.355
 _REFERENCE_FRAMES = 24
 _SPECKLED = 1.3
 _MOST_SAMPLE_FRAMES = 200
-_LEAST_TRUE_SHARE = 0.4
+_LEAST_SIGNAL_FRACTION = 0.4
 
 
 def _energy(windows: Array, operator: Callable[..., Array]) -> Array:
@@ -42,7 +43,7 @@ MEASURES: dict[str, Callable[[Array], Array]] = {
 
 
 @dataclass(frozen=True)
-class Guidance:
+class GuideOptions:
     """The user's say in the measuring."""
 
     guide: Any = None
@@ -87,15 +88,15 @@ class Measurements:
 class _Light:
     """Turns samples into light above the sky."""
 
-    counting: CountingPass | None
+    counting: Accumulator | None
     sky: float = 0.0
 
     def __call__(self, chunk: Chunk) -> Array:
         samples = chunk.samples()
         if self.counting is None:
             return samples.astype(np.float32) - np.float32(self.sky)
-        levels = self.counting.calibration.baseline.levels(samples)
-        return self.counting.cleaned(samples, levels + self.sky)
+        frame_zeros = self.counting.calibration.baseline.frame_zeros(samples)
+        return self.counting.cleaned(samples, frame_zeros + self.sky)
 
 
 @dataclass(frozen=True)
@@ -103,11 +104,11 @@ class _MeasuringPass:
     """Gives rows of frame, y, x, measure, flux and surrounding flux. Lists of them add."""
 
     light: _Light
-    follower: StarFollower | Correlator
+    tracker: StarTracker | Correlator
     quality: Any
 
     def __call__(self, chunk: Chunk, total: list[Array] | None) -> list[Array]:
-        found = self.follower(self.light(chunk), chunk.index)
+        found = self.tracker(self.light(chunk), chunk.index)
         if callable(self.quality):
             measure = np.array([float(self.quality(window)) for window in found.windows])
         else:
@@ -121,7 +122,7 @@ class _MeasuringPass:
         return total
 
 
-def _sky_and_slack(frames: Array, counting: CountingPass | None) -> tuple[float, float]:
+def _sky_and_noise_margin(frames: Array, counting: Accumulator | None) -> tuple[float, float]:
     """Return the sky's level, and how far noise may lift one sample above its neighbours."""
     side = max(min(frames.shape[1:]) // 8, 1)
     rows, columns = (size // side for size in frames.shape[1:])
@@ -135,33 +136,35 @@ def _sky_and_slack(frames: Array, counting: CountingPass | None) -> tuple[float,
         noise = counting.calibration.scale.noise
         spread = noise.gain * (3 + 2 * math.sqrt(2 * max(sky, 0) / noise.gain))
         return sky, spread + 3 * noise.sigma
-    values = thinned(frames[:16])
+    values = subsample(frames[:16])
     steps = np.abs(np.diff(values))
     return sky, 4 * float(np.quantile(steps, 0.7)) if steps.size else 0.0
 
 
-def _follower(frames: Array, slack: float, guidance: Guidance) -> StarFollower | Correlator:
-    position, region = guidance.place((frames.shape[1], frames.shape[2]))
-    sigma = guidance.core_fwhm and guidance.core_fwhm / _FWHM
+def _tracker(frames: Array, noise_margin: float, guiding: GuideOptions) -> StarTracker | Correlator:
+    position, region = guiding.place((frames.shape[1], frames.shape[2]))
+    sigma = guiding.core_fwhm and guiding.core_fwhm / _FWHM
     first = frames[:_REFERENCE_FRAMES]
-    if guidance.align == "correlation" and position is not None:
+    if guiding.align == "correlation" and position is not None:
         raise ValueError(
             "align='correlation' needs a region as its guide, or none; not a position."
         )
-    if guidance.align == "star" or position is not None:
-        return star_follower(frames, slack, position, region, sigma)
-    if guidance.align == "auto" and _is_stellar(first, slack, region):
-        return star_follower(frames, slack, position, region, sigma)
-    found = correlator(first, slack, region, sigma or min(core_sigma(np.nan_to_num(first)), 1.5))
+    if guiding.align == "star" or position is not None:
+        return star_tracker(frames, noise_margin, position, region, sigma)
+    if guiding.align == "auto" and _is_stellar(first, noise_margin, region):
+        return star_tracker(frames, noise_margin, position, region, sigma)
+    found = correlator(
+        first, noise_margin, region, sigma or min(core_sigma(np.nan_to_num(first)), 1.5)
+    )
     # Where fine detail drowns in noise, coarser detail may still give the shift.
-    while not sigma and found.sigma < min(found.shape) / 30 and found.true_share(first) < 0.85:
-        found = correlator(first, slack, region, 2.5 * found.sigma)
+    while not sigma and found.sigma < min(found.shape) / 30 and found.signal_fraction(first) < 0.85:
+        found = correlator(first, noise_margin, region, 2.5 * found.sigma)
     return found
 
 
-def _is_stellar(frames: Array, slack: float, region: Array | None) -> bool:
+def _is_stellar(frames: Array, noise_margin: float, region: Array | None) -> bool:
     """Tell whether the bright light is compact, or one patch of speckles."""
-    mean = long_exposure(frames, slack)
+    mean = long_exposure(frames, noise_margin)
     seen = mean if region is None else np.where(region, mean, 0)
     bright = seen > 0.15 * seen.max()
     if np.count_nonzero(bright) < min(1500, 0.15 * mean.size):
@@ -169,7 +172,7 @@ def _is_stellar(frames: Array, slack: float, region: Array | None) -> bool:
     patches = np.bincount(ndimage.label(bright)[0].ravel())[1:]
     if bright.mean() > 0.4 or patches.max() < 0.8 * patches.sum():
         return False
-    clean = despiked(np.nan_to_num(frames), slack)
+    clean = despiked(np.nan_to_num(frames), noise_margin)
     # Neighbouring rows share their speckles, but not their noise.
     fine, coarse = (
         (images[:, 1:] * images[:, :-1])[:, bright[1:]].sum()
@@ -179,39 +182,39 @@ def _is_stellar(frames: Array, slack: float, region: Array | None) -> bool:
 
 
 def measure(
-    stack: Stack, counting: CountingPass | None, guidance: Guidance, runner: Runner
+    stack: Stack, counting: Accumulator | None, guiding: GuideOptions, runner: Runner
 ) -> Measurements:
     """Measure all frames, after ``counting`` has cleaned them if there is a model."""
     head = stack.head(min(head_length(stack.shape), _MOST_SAMPLE_FRAMES))
     sample = _Light(counting)(head)
-    sky, slack = _sky_and_slack(sample, counting)
+    sky, noise_margin = _sky_and_noise_margin(sample, counting)
     sample -= np.float32(sky)
-    follower = _follower(sample, slack, guidance)
-    if follower.true_share(sample) < _LEAST_TRUE_SHARE:
+    tracker = _tracker(sample, noise_margin, guiding)
+    if tracker.signal_fraction(sample) < _LEAST_SIGNAL_FRACTION:
         warn(
             f"The guide in {stack.first.name} is too faint to follow: the frames are aligned "
             "on noise, which makes a false sharp core. Choose a brighter guide, or take "
             "longer frames."
         )
     pool = 1 if counting is None else counting.calibration.baseline.pool
-    work = _MeasuringPass(_Light(counting, sky), follower, guidance.quality)
+    work = _MeasuringPass(_Light(counting, sky), tracker, guiding.quality)
     rows = np.concatenate(runner.total(stack, work, chunk_length(stack.shape, pool, copies=16)))
     rows = rows[np.argsort(rows[:, 0])]
-    quality = _ranked(rows[:, 3], rows[:, 4], per_flux=not callable(guidance.quality))
-    quality[_sudden(rows[:, 5], rows[:, 4])] = np.nan
+    quality = _ranked(rows[:, 3], rows[:, 4], per_flux=not callable(guiding.quality))
+    quality[_flux_spikes(rows[:, 5], rows[:, 4])] = np.nan
     position = np.where(np.isnan(quality)[:, None], np.nan, rows[:, 1:3])
-    return Measurements(position, quality, follower.name)
+    return Measurements(position, quality, tracker.name)
 
 
-def _sudden(surroundings: Array, flux: Array) -> Array:
+def _flux_spikes(surroundings: Array, flux: Array) -> Array:
     """Return the frames with far more light than those around them: a cosmic ray's."""
     known = np.isfinite(surroundings)
-    sudden = np.zeros(len(flux), bool)
+    spikes = np.zeros(len(flux), bool)
     if known.sum() >= 10:
         excess = surroundings[known] - ndimage.median_filter(surroundings[known], 9, mode="mirror")
         spread = 1.483 * np.median(np.abs(np.diff(surroundings[known]))) / math.sqrt(2)
-        sudden[known] = excess > max(6 * spread, 0.15 * np.median(flux))
-    return sudden
+        spikes[known] = excess > max(6 * spread, 0.15 * np.median(flux))
+    return spikes
 
 
 def _ranked(measure: Array, flux: Array, per_flux: bool) -> Array:
@@ -221,14 +224,14 @@ def _ranked(measure: Array, flux: Array, per_flux: bool) -> Array:
     Ranking on the peak alone would pick frames whose noise added light, and bias the guide
     star's flux. A frame with an odd flux has lost part of its target, or has been hit.
     """
-    usual = float(np.median(flux))
-    spread = 1.483 * float(np.median(np.abs(flux - usual)))
-    usual = max(usual, spread, 1e-30)
+    median_flux = float(np.median(flux))
+    spread = 1.483 * float(np.median(np.abs(flux - median_flux)))
+    median_flux = max(median_flux, spread, 1e-30)
     # Under a cloud, noise divided by little light must not pass for a sharp frame.
-    quality = measure / np.maximum(flux, 0.7 * usual) if per_flux else measure.copy()
+    quality = measure / np.maximum(flux, 0.7 * median_flux) if per_flux else measure.copy()
     quality[~np.isfinite(quality)] = np.nan
-    odd = np.abs(flux - usual) > max(4.5 * spread, 0.1 * usual)
+    odd = np.abs(flux - median_flux) > max(4.5 * spread, 0.1 * median_flux)
     if odd.any() and np.isfinite(quality[~odd]).any():
         quality[odd] = np.minimum(quality[odd], np.nanquantile(quality[~odd], 0.05))
-        quality[odd & (flux < 0.25 * usual)] = np.nan
+        quality[odd & (flux < 0.25 * median_flux)] = np.nan
     return quality

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.nddata import CCDData
 
-from emccdproc._types import Array
-from emccdproc.counting.geometry import Geometry
-from emccdproc.counting.result import Output, frame_cards
-from emccdproc.frames.parser import unit_of
-from emccdproc.frames.passes import Runner, chunk_length
-from emccdproc.frames.stack import Chunk, Stack
+from emccdproc._utils.types import Array
+from emccdproc.accumulate.geometry import Geometry
+from emccdproc.accumulate.runner import Runner, chunk_length
+from emccdproc.io.parser import unit_of
+from emccdproc.io.stack import Chunk, Stack
+from emccdproc.products.result import Output, frame_cards
 
 
 @dataclass

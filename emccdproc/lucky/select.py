@@ -8,17 +8,17 @@ from typing import Any
 
 from astropy.table import Table
 
+from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.camera.model import EMCCDModel
-from emccdproc.counting.job import Job, open_job
-from emccdproc.frames.parser import open_stack
-from emccdproc.frames.passes import Progress, Runner
-from emccdproc.frames.stack import Stack
-from emccdproc.lucky.measure import Guidance, measure
+from emccdproc.io.parser import open_stack
+from emccdproc.io.stack import Stack
+from emccdproc.lucky.measure import GuideOptions, measure
 from emccdproc.lucky.table import check_keep, frame_table
+from emccdproc.products.job import Job, open_job
 
 
 @contextmanager
-def open_frames(
+def open_lucky(
     frames: Any,
     model: EMCCDModel | None,
     *,
@@ -100,7 +100,7 @@ def select_frames(
     EMCCDWarning
         If the guide is too faint to follow.
     """
-    keep, guidance = check_keep(keep), Guidance(guide, align, quality, core_fwhm)
-    with open_frames(frames, model, spool=False, **options) as (stack, runner, job):
-        found = measure(stack, None if job is None else job.counting, guidance, runner)
+    keep, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
+    with open_lucky(frames, model, spool=False, **options) as (stack, runner, job):
+        found = measure(stack, None if job is None else job.counting, guiding, runner)
     return frame_table(found, keep, quality)

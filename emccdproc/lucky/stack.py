@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from astropy.nddata import CCDData
 
+from emccdproc.accumulate.geometry import Geometry
 from emccdproc.camera.model import EMCCDModel
-from emccdproc.counting.geometry import Geometry
-from emccdproc.counting.job import count_job
-from emccdproc.counting.result import Flat, Output
-from emccdproc.lucky.measure import Guidance, measure
+from emccdproc.io.provenance import check_add_keyword
+from emccdproc.lucky.measure import GuideOptions, measure
 from emccdproc.lucky.plain import shift_and_add
-from emccdproc.lucky.select import open_frames
+from emccdproc.lucky.select import open_lucky
 from emccdproc.lucky.table import check_keep, checked_table, frame_table, shifts_of
-from emccdproc.provenance import check_add_keyword
+from emccdproc.products.job import count_job
+from emccdproc.products.result import Flat, Output
 
 
 class _Default(float):
@@ -78,14 +78,14 @@ def lucky_stack(
     >>> image.meta["NCOMBINE"], bool(image.data.max() > 50 * 20)
     (50, True)
     """
-    fraction, guidance = check_keep(keep), Guidance(guide, align, quality, core_fwhm)
+    fraction, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
     check_add_keyword(add_keyword)
-    with open_frames(frames, model, spool=True, method=method, **options) as (stack, runner, job):
+    with open_lucky(frames, model, spool=True, method=method, **options) as (stack, runner, job):
         assert stack.n_frames is not None
         upsample = Geometry.checked(stack.shape, None, upsample, None).upsample
         flat = Flat.checked(flat, stack.shape)
         if table is None:
-            found = measure(stack, None if job is None else job.counting, guidance, runner)
+            found = measure(stack, None if job is None else job.counting, guiding, runner)
             table = frame_table(found, fraction, quality)
         else:
             table = checked_table(table, stack.n_frames, None if keep is _TENTH else fraction)

@@ -8,15 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._types import Array
-from emccdproc.lucky.windows import brightest, cleaned, cut, despiked, gaussian, refined, smoothed
+from emccdproc._utils.types import Array
+from emccdproc.lucky.windows import (
+    brightest,
+    clean_windows,
+    cut_windows,
+    despiked,
+    gaussian,
+    smoothed,
+    subpixel_peaks,
+)
 
 _LEAST_SEARCH = 20
 _MOST_MOVES = 4
 
 
 @dataclass(frozen=True)
-class Sighting:
+class GuideMeasurement:
     """The target in some frames: where, how sharp, how bright, and a window on it."""
 
     position: Array
@@ -28,7 +36,7 @@ class Sighting:
 
 
 @dataclass(frozen=True)
-class StarFollower:
+class StarTracker:
     """Looks in a box for the peak of a filter matched to the core."""
 
     centre: Array
@@ -36,42 +44,42 @@ class StarFollower:
     search: Array
     radius: int
     sigma: float
-    slack: float
+    noise_margin: float
     #: Whether the box may follow the star, and whether it may grow to find it.
     moves: bool
     grows: bool
-    usual_top: float = math.inf
-    usual_flux: float = 0.0
+    typical_peak: float = math.inf
+    typical_flux: float = 0.0
     #: A companion is added onto the star, so that the pair always outshines either part.
     companion: tuple[int, int] = (0, 0)
     companion_weight: float = 0.0
 
     name = "star"
 
-    def __call__(self, frames: Array, index: Array | None = None) -> Sighting:
+    def __call__(self, frames: Array, index: Array | None = None) -> GuideMeasurement:
         every = np.arange(len(frames))
         centres = np.tile(self.centre, (len(frames), 1))
-        found = self._look(frames, every, centres, self.search)
+        found = self._search(frames, every, centres, self.search)
         search = self.search
         for _ in range(_MOST_MOVES if self.moves else 0):
-            lost = found.flux < 0.4 * self.usual_flux
-            astray = (np.abs(found.position - centres) > 0.7 * self.search).any(axis=1) & ~lost
-            centres[astray] = np.rint(found.position[astray])
-            self._look_again(frames, found, every[astray], centres, self.search)
+            lost = found.flux < 0.4 * self.typical_flux
+            off_centre = (np.abs(found.position - centres) > 0.7 * self.search).any(axis=1) & ~lost
+            centres[off_centre] = np.rint(found.position[off_centre])
+            self._search_again(frames, found, every[off_centre], centres, self.search)
             growing = self.grows and lost.any() and (search < frames.shape[1:]).any()
             if growing:
                 search = np.minimum(3 * search, frames.shape[1:])
                 for frame in every[lost]:
-                    self._look_again(frames, found, every[[frame]], centres, search)
-            if not (growing or astray.any()):
+                    self._search_again(frames, found, every[[frame]], centres, search)
+            if not (growing or off_centre.any()):
                 break
         return found
 
-    def _look_again(
-        self, frames: Array, found: Sighting, chosen: Array, centres: Array, search: Array
+    def _search_again(
+        self, frames: Array, found: GuideMeasurement, chosen: Array, centres: Array, search: Array
     ) -> None:
         if chosen.size:
-            again = self._look(frames, chosen, centres[chosen], search)
+            again = self._search(frames, chosen, centres[chosen], search)
             if search is not self.search:
                 again.surroundings[:] = np.nan
             for name, values in vars(again).items():
@@ -82,24 +90,28 @@ class StarFollower:
         height, width = (2 * half + 1).tolist()
 
         def box(offset: tuple[int, int]) -> Array:
-            windows = cut(frames, chosen, centres - half + offset, height, width)
-            return cleaned(windows, self.slack, self.usual_top)
+            windows = cut_windows(frames, chosen, centres - half + offset, height, width)
+            return clean_windows(windows, self.noise_margin, self.typical_peak)
 
         if not self.companion_weight:
             return box((0, 0))
         return box((0, 0)) + np.float32(self.companion_weight) * box(self.companion)
 
-    def _look(self, frames: Array, chosen: Array, centres: Array, search: Array) -> Sighting:
+    def _search(
+        self, frames: Array, chosen: Array, centres: Array, search: Array
+    ) -> GuideMeasurement:
         half, side = search + self.radius, 2 * self.radius + 1
         boxes = self.boxes(frames, chosen, centres, half)
         filtered = smoothed(boxes, gaussian(self.sigma))
         places = brightest(filtered, self.radius)
-        positions, peaks = refined(filtered, places)
-        windows = cut(boxes, np.arange(len(boxes)), places - self.radius, side, side)
+        positions, peaks = subpixel_peaks(filtered, places)
+        windows = cut_windows(boxes, np.arange(len(boxes)), places - self.radius, side, side)
         flux = windows.sum(axis=(1, 2), dtype=float)
-        return Sighting(positions + centres - half, peaks, flux, boxes.sum(axis=(1, 2)), windows)
+        return GuideMeasurement(
+            positions + centres - half, peaks, flux, boxes.sum(axis=(1, 2)), windows
+        )
 
-    def true_share(self, frames: Array) -> float:
+    def signal_fraction(self, frames: Array) -> float:
         """
         Return how much of the peaks that it follows is light, and not noise.
 
@@ -120,10 +132,10 @@ class StarFollower:
         return float(checked / seen) if seen > 0 else 0.0
 
 
-def long_exposure(frames: Array, slack: float) -> Array:
+def long_exposure(frames: Array, noise_margin: float) -> Array:
     """Return a smooth mean image in which no single frame or pixel stands out."""
     thirds = [np.nan_to_num(frames[start::3]).mean(axis=0) for start in range(min(len(frames), 3))]
-    clean = despiked(np.array(thirds, np.float32), slack / math.sqrt(len(frames)))
+    clean = despiked(np.array(thirds, np.float32), noise_margin / math.sqrt(len(frames)))
     return smoothed(np.median(clean, axis=0)[None], gaussian(2.0))[0]
 
 
@@ -150,11 +162,15 @@ def core_sigma(windows: Array) -> float:
     return float(np.clip(0.85 * lag / math.sqrt(2), 0.8, 5.0))
 
 
-def star_follower(
-    frames: Array, slack: float, position: Array | None, region: Array | None, sigma: float | None
-) -> StarFollower:
+def star_tracker(
+    frames: Array,
+    noise_margin: float,
+    position: Array | None,
+    region: Array | None,
+    sigma: float | None,
+) -> StarTracker:
     """Learn the guide star from some frames: at ``position``, in ``region``, or the brightest."""
-    mean = long_exposure(frames, slack)
+    mean = long_exposure(frames, noise_margin)
     if position is not None:
         centre = np.rint(position).astype(np.int64)
     else:
@@ -164,31 +180,31 @@ def star_follower(
     if region is not None:
         low, high = (reduce(np.argwhere(region), axis=0) for reduce in (np.min, np.max))
         centre, search = (low + high) // 2, (high - low + 1) // 2
-    follower = StarFollower(
+    tracker = StarTracker(
         centre,
         search,
         radius=max(round(2 * width), 6),
         sigma=sigma or 1.0,
-        slack=slack,
+        noise_margin=noise_margin,
         moves=region is None,
         grows=region is None and position is None,
     )
-    found = follower(frames)
-    usual_top = float(np.median(found.windows.max(axis=(1, 2))))
-    follower = replace(follower, usual_top=usual_top)
+    found = tracker(frames)
+    typical_peak = float(np.median(found.windows.max(axis=(1, 2))))
+    tracker = replace(tracker, typical_peak=typical_peak)
     if sigma is None:
-        follower = replace(follower, sigma=core_sigma(follower(frames).windows))
-    follower = _with_companion(follower, frames, mean)
-    return replace(follower, usual_flux=max(float(np.median(follower(frames).flux)), 0.0))
+        tracker = replace(tracker, sigma=core_sigma(tracker(frames).windows))
+    tracker = _with_companion(tracker, frames, mean)
+    return replace(tracker, typical_flux=max(float(np.median(tracker(frames).flux)), 0.0))
 
 
-def _with_companion(follower: StarFollower, frames: Array, mean: Array) -> StarFollower:
+def _with_companion(tracker: StarTracker, frames: Array, mean: Array) -> StarTracker:
     """Look in the aligned frames for a second star that could be taken for the first."""
-    centres = np.rint(follower(frames).position).astype(np.int64)
-    reach = int(min(2 * follower.search.max(), max(mean.shape)))
-    boxes = follower.boxes(frames, np.arange(len(frames)), centres, np.array([reach, reach]))
+    centres = np.rint(tracker(frames).position).astype(np.int64)
+    reach = int(min(2 * tracker.search.max(), max(mean.shape)))
+    boxes = tracker.boxes(frames, np.arange(len(frames)), centres, np.array([reach, reach]))
     aligned = boxes.mean(axis=0)[None]
-    narrow, wide = (smoothed(aligned, gaussian(follower.sigma * k))[0] for k in (1, 3))
+    narrow, wide = (smoothed(aligned, gaussian(tracker.sigma * k))[0] for k in (1, 3))
     offsets = np.indices(narrow.shape) - reach
     rings = np.rint(np.hypot(*offsets) * 2).astype(int)
     detail = narrow - wide
@@ -197,20 +213,20 @@ def _with_companion(follower: StarFollower, frames: Array, mean: Array) -> StarF
     detail -= (np.bincount(rings.ravel(), detail.ravel()) / np.bincount(rings.ravel()).clip(1))[
         rings
     ]
-    detail[rings < 5 * follower.sigma] = 0
+    detail[rings < 5 * tracker.sigma] = 0
     # If the alignment flips, half of the companion's light lies on the other side.
     both = detail + np.maximum(detail[::-1, ::-1], 0)
     y, x = brightest(detail[None])[0]
-    around = np.abs(rings - rings[y, x]) <= 4 * follower.sigma
+    around = np.abs(rings - rings[y, x]) <= 4 * tracker.sigma
     if core <= 0 or both[y, x] < max(0.3 * core, 8 * np.median(np.abs(both[around]))):
-        return follower
+        return tracker
     offset = offsets[:, y, x]
     # The companion lies on the side where the long exposure has light.
     ahead, behind = (
-        ndimage.map_coordinates(mean, (follower.centre + way * offset)[:, None], order=0)[0]
+        ndimage.map_coordinates(mean, (tracker.centre + way * offset)[:, None], order=0)[0]
         for way in (1, -1)
     )
     if detail[2 * reach - y, 2 * reach - x] > 0.1 * detail[y, x] and behind > ahead:
         offset = -offset
     weight = min(float(both[y, x] / core), 1.0)
-    return replace(follower, companion=(int(offset[0]), int(offset[1])), companion_weight=weight)
+    return replace(tracker, companion=(int(offset[0]), int(offset[1])), companion_weight=weight)

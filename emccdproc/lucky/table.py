@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from emccdproc._problems import check_number
-from emccdproc._types import Array
+from emccdproc._utils.types import Array
+from emccdproc._utils.validators import check_number
+from emccdproc.io.provenance import package_version
 from emccdproc.lucky.measure import Measurements
-from emccdproc.provenance import package_version
 
 FORMAT_VERSION = 1
 _COLUMNS = ("frame", "quality", "dy", "dx", "kept")

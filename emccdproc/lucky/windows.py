@@ -6,17 +6,17 @@ import math
 
 import numpy as np
 
-from emccdproc._compile import kernel
-from emccdproc._types import Array
+from emccdproc._utils.compile import kernel
+from emccdproc._utils.types import Array
 
 # No optical image is this much brighter in a pixel than on both sides of it.
-_STEEPEST = np.float32(2.5)
+_MAX_PIXEL_CONTRAST = np.float32(2.5)
 # Nor is any frame's peak this much higher than the usual one.
-_LUCKIEST = 5
+_MAX_PEAK_RATIO = 5
 
 
 @kernel
-def cut(frames: Array, chosen: Array, corners: Array, height: int, width: int) -> Array:
+def cut_windows(frames: Array, chosen: Array, corners: Array, height: int, width: int) -> Array:
     """Return a window of each ``chosen`` frame; what is NaN or off the frame is zero."""
     windows = np.zeros((len(chosen), height, width), np.float32)
     for n in range(len(chosen)):
@@ -29,24 +29,24 @@ def cut(frames: Array, chosen: Array, corners: Array, height: int, width: int) -
     return windows
 
 
-def cleaned(windows: Array, slack: float, usual_top: float) -> Array:
+def clean_windows(windows: Array, noise_margin: float, typical_peak: float) -> Array:
     """Return the windows without spikes, and with the rows of larger cosmic rays blanked."""
-    windows = despiked(windows, slack)
+    windows = despiked(windows, noise_margin)
     tops = windows.max(axis=(1, 2))
     # If most frames are brighter than the first ones were, a cloud has gone.
-    usual_top = max(usual_top, float(np.median(tops)) if len(tops) > 4 else 0.0)
-    ceiling = _LUCKIEST * usual_top + 2 * slack
+    typical_peak = max(typical_peak, float(np.median(tops)) if len(tops) > 4 else 0.0)
+    ceiling = _MAX_PEAK_RATIO * typical_peak + 2 * noise_margin
     for n in np.flatnonzero(tops > ceiling):
         windows[n, windows[n].max(axis=1) > ceiling] = 0
     return windows
 
 
 @kernel
-def despiked(windows: Array, slack: float) -> Array:
-    """Cap each pixel at ``slack`` above what its neighbours allow."""
+def despiked(windows: Array, noise_margin: float) -> Array:
+    """Cap each pixel at ``noise_margin`` above what its neighbours allow."""
     n_windows, height, width = windows.shape
     result = np.empty_like(windows)
-    padded, margin = np.zeros((height + 2, width + 2), np.float32), np.float32(slack)
+    padded, margin = np.zeros((height + 2, width + 2), np.float32), np.float32(noise_margin)
     for n in range(n_windows):
         for y in range(height):
             source, target = windows[n, y], padded[y + 1, 1:]
@@ -61,7 +61,7 @@ def despiked(windows: Array, slack: float) -> Array:
             left, own, right = padded[y + 1], padded[y + 1, 1:], padded[y + 1, 2:]
             for x in range(width):
                 beside = max(min(max(up[x], down[x]), max(left[x], right[x])), np.float32(0))
-                limit = _STEEPEST * beside + margin
+                limit = _MAX_PIXEL_CONTRAST * beside + margin
                 row[x] = beside if own[x] > limit + limit else min(own[x], limit)
     return result
 
@@ -103,7 +103,7 @@ def brightest(images: Array, margin: int = 0) -> Array:
     return np.column_stack(np.divmod(index, inner.shape[2])) + margin
 
 
-def refined(images: Array, places: Array) -> tuple[Array, Array]:
+def subpixel_peaks(images: Array, places: Array) -> tuple[Array, Array]:
     """Return the position and height of the parabolas through peaks at whole pixels."""
     each, (y, x) = np.arange(len(images)), places.T
     middle = images[each, y, x].astype(float)

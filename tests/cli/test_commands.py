@@ -120,7 +120,7 @@ def test_an_interrupted_run_leaves_no_file(monkeypatch, tmp_path):
 
 def test_long_work_shows_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", -1)
-    monkeypatch.setattr("emccdproc.frames.passes._SAMPLES_PER_CHUNK", 2**15)
+    monkeypatch.setattr("emccdproc.accumulate.runner._SAMPLES_PER_CHUNK", 2**15)
     assert run("count frames.fits -m camera.fits -o out.fits") == 0
     assert "40/40 frames" in capsys.readouterr().err
 

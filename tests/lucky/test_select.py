@@ -4,7 +4,7 @@ from photutils.aperture import CircularAperture
 from scipy import ndimage
 
 from emccdproc import EMCCDWarning, select_frames, simulate_frames
-from emccdproc.lucky.windows import cut, despiked, gaussian, smoothed
+from emccdproc.lucky.windows import cut_windows, despiked, gaussian, smoothed
 from tests.scenes import PAPER, disc, speckle_field, speckles, star
 
 SHAPE = (96, 96)
@@ -27,7 +27,7 @@ def misses(table, motion=MOTION):
 
 def test_kernels_agree_with_their_twins(rng):
     frames = rng.exponential(1, (3, 20, 30)).astype(np.float32) ** 3 - 2
-    windows = cut(frames, np.array([2]), np.array([[-3, 25]]), 9, 8)
+    windows = cut_windows(frames, np.array([2]), np.array([[-3, 25]]), 9, 8)
     np.testing.assert_array_equal(windows[0], np.pad(frames[2], 10)[7:16, 35:43])
     taps = gaussian(1.3)
     expected = ndimage.correlate(frames, np.outer(taps, taps)[None], mode="constant")

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of cameras: warnings, validators, types, compilation, files."""

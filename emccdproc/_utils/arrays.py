@@ -1,0 +1,49 @@
+"""Small operations on arrays that several subpackages use."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from emccdproc._utils.types import Array
+
+#: Its multiples, modulo 1, spread evenly and never repeat.
+GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+def read_only(array: Array) -> Array:
+    """Return a read-only view, so that a kernel is compiled for one kind of array."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def subsample(values: Array, most: int = 2**18) -> Array:
+    """Return up to about ``most`` of the values, evenly spread, without NaN."""
+    flat = values.reshape(-1)
+    # An odd step does not fall on the same few columns.
+    flat = flat[:: flat.size // most | 1]
+    return flat[~np.isnan(flat)] if flat.dtype.kind == "f" else flat
+
+
+def box_filter(combine: np.ufunc, image: Array, size: int) -> Array:
+    """Combine the pixels in a small square around each, several times as fast as SciPy."""
+    for axis in (0, 1):
+        source, image = image.swapaxes(0, axis), image.copy()
+        result = image.swapaxes(0, axis)
+        for lag in range(1, size // 2 + 1):
+            combine(result[lag:], source[:-lag], out=result[lag:])
+            combine(result[:-lag], source[lag:], out=result[:-lag])
+    return image
+
+
+def dither(size: int) -> Array:
+    """Return values that fill a triangle from -1 to 1 evenly, with no order."""
+    ranks = np.argsort(np.argsort(np.arange(size) * GOLDEN_RATIO % 1))
+    even = (2 * ranks + 1) / size - 1
+    return (np.sign(even) * (1 - np.sqrt(1 - np.abs(even)))).astype(np.float32)
+
+
+#: What the histograms add to successive samples. See `~emccdproc.camera.histogram_fit.Bins`.
+DITHER = dither(4096)

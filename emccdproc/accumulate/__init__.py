@@ -1,0 +1,1 @@
+"""From frames to sums per pixel: one kernel, and one driver for threads and dask."""

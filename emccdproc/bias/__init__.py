@@ -1,0 +1,1 @@
+"""What lies under the photons: the zero of a frame, planes, bias structure and the trail."""

@@ -1,0 +1,144 @@
+"""
+Finding the centre of the read noise in a histogram, whatever light lies beside it.
+
+The centre z solves ``sum(psi(x - z)) = 0``. The function psi is the most precise one
+that hardly responds to pixels with 1, 2, 3... photons, so neither the amount of light
+nor its unevenness moves the answer.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from emccdproc._utils.compile import kernel
+from emccdproc._utils.types import Array
+from emccdproc.camera.histogram_fit import Bins
+from emccdproc.camera.noise import Grid, Noise, poisson_weights
+
+_SEARCH = 40  # read noises either way
+_SUBSTEPS = 4
+_MOST_PHOTONS = 8
+# Errors from unknown light are balanced against the noise of this many samples.
+_SAMPLES = 1e4
+# Below these, a bump in a bright histogram could pass for the read-noise peak.
+_LEAST_SHARE = 0.04
+_LEAST_SAMPLES = 60
+_LARGEST_ERROR = 0.15
+
+
+@dataclass(frozen=True)
+class ReadNoisePeaks:
+    """Read-noise peaks of some histograms. The error is infinite where none is seen."""
+
+    centre: Array
+    error: Array
+    #: Share of the samples that hold no photon.
+    share: Array
+
+
+@dataclass(frozen=True)
+class ZeroFinder:
+    """Finds the read-noise peak in histograms over `bins`."""
+
+    bins: Bins
+    sigma: float
+    psi: Array
+    first_tap: int
+    dark_slope: float
+
+    def locate(self, counts: Array) -> ReadNoisePeaks:
+        """Find the peak in each row of ``counts``."""
+        place, error, share = _locate(
+            np.ascontiguousarray(counts, np.float64), self.psi, self.first_tap
+        )
+        error, share = error * self.bins.width, share / self.dark_slope
+        seen = (share >= _LEAST_SHARE) & (error < _LARGEST_ERROR * self.sigma)
+        seen &= share * counts.sum(axis=1) >= _LEAST_SAMPLES
+        return ReadNoisePeaks(
+            np.where(seen, self.bins.first + place * self.bins.width, 0.0),
+            np.where(seen, error, np.inf),
+            np.where(seen, share, 0.0),
+        )
+
+
+@functools.lru_cache(maxsize=32)
+def zero_finder(noise: Noise, flux: float) -> ZeroFinder:
+    """Return the finder that is most precise near ``flux`` photons per sample."""
+    sigma = max(noise.sigma, 0.7)
+    bins = Bins.spanning(sigma, -_SEARCH * sigma, _SEARCH * sigma)
+    first_tap = -int(5 * sigma / bins.width) - 1
+    n_taps = int(6 * sigma / bins.width) + 3 - first_tap
+    step = bins.width / _SUBSTEPS
+    grid = Grid(noise, (first_tap - 1) * bins.width, noise.reach(4), step)
+    size = (n_taps + 1) * _SUBSTEPS
+
+    one, counts = noise.photon_transform(grid.omega), np.arange(_MOST_PHOTONS + 1)
+    each = np.exp(noise.log_dark_transform(grid.omega)) * bins.blur(grid) * one ** counts[:, None]
+    weights = poisson_weights(np.array(flux), _MOST_PHOTONS)
+    mixed = weights @ each
+    # How far the histogram may be from that: in each number of photons, and in the gain.
+    photon_errors = (weights + 0.05 / 5.0 ** np.maximum(counts - 1, 0))[:, None] * each
+    gain_error = 0.15 * (weights * counts) @ each * (one - 1)
+    transforms = [mixed, 1j * grid.omega * mixed, 1j * grid.omega * each[0], 30 * mixed]
+    curves = grid.probabilities(np.array([*transforms, gain_error, *photon_errors]))[:, :size]
+    (density, slope, dark_slope), nuisances = curves[:3], curves[3:]
+
+    x = grid.x[:size] / sigma
+    taper = np.sin(np.pi / 2 * np.clip(np.minimum((x + 5) / 2, (6 - x) / 3), 0, 1)) ** 2
+    freedom = taper / (np.maximum(density, 0) + 1e-4 * density.max())
+    overlaps = (nuisances * freedom) @ nuisances.T + np.eye(len(nuisances)) / _SAMPLES
+    multipliers = np.linalg.solve(overlaps, (nuisances * freedom) @ slope)
+    psi = freedom * (multipliers @ nuisances - slope)
+    # Row k is psi at the bins' centres when the peak lies k substeps above one of them.
+    shifted = [psi[_SUBSTEPS - k :: _SUBSTEPS][:n_taps] for k in range(_SUBSTEPS + 1)]
+    response = -float(psi @ dark_slope) * bins.width
+    return ZeroFinder(bins, sigma, np.array(shifted), first_tap, response)
+
+
+@kernel
+def _score(counts: Array, psi: Array, start: int) -> float:
+    total = 0.0
+    for tap in range(max(0, -start), min(psi.size, counts.size - start)):
+        total += counts[start + tap] * psi[tap]
+    return total
+
+
+@kernel
+def _locate(histograms: Array, psi: Array, first_tap: int) -> tuple[Array, Array, Array]:
+    """Return each steepest root in bins, its error, and its slope per sample."""
+    places = np.zeros(len(histograms))
+    errors = np.full(len(histograms), np.inf)
+    slopes = np.zeros(len(histograms))
+    squared = psi[0] * psi[0]
+    for row in range(len(histograms)):
+        counts = histograms[row]
+        total, passed, best, steepest, before = counts.sum(), 0.0, 0, 0.0, 0.0
+        # The outermost bins hold everything beyond them.
+        for index in range(1 - first_tap, counts.size - 1 - psi.shape[1] - first_tap):
+            if index == 1 - first_tap:
+                passed = counts[: index + 2].sum()
+            else:
+                passed += counts[index + 1]
+            if passed < 0.002 * total:
+                continue
+            score = _score(counts, psi[0], index + first_tap)
+            if before > 0 >= score and before - score > steepest:
+                best, steepest = index - 1, before - score
+            before = score
+            if passed - counts[index - 1 : index + 2].sum() > 0.9 * total:
+                break
+        if steepest == 0:
+            continue
+        before = _score(counts, psi[0], best + first_tap)
+        for substep in range(1, len(psi)):
+            score = _score(counts, psi[substep], best + first_tap)
+            if score <= 0:
+                places[row] = best + (substep + score / (before - score)) / (len(psi) - 1)
+                break
+            before = score
+        errors[row] = np.sqrt(_score(counts, squared, best + first_tap)) / steepest
+        slopes[row] = steepest / total
+    return places, errors, slopes

@@ -1,0 +1,1 @@
+"""What the science frames show of the camera: zero, gain, saturation, outliers."""

@@ -1,0 +1,265 @@
+"""What is learnt from the first frames, and then frozen for the pass."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emccdproc._utils.arrays import subsample
+from emccdproc._utils.types import Array
+from emccdproc._utils.warning import warn
+from emccdproc.bias.baseline import Baseline, trail_filter
+from emccdproc.calibration.contrast import measure_contrast
+from emccdproc.calibration.limits import cosmic_limits, mean_images, pile_up_level
+from emccdproc.calibration.options import CountOptions
+from emccdproc.calibration.sky import sky_pixels
+from emccdproc.calibration.sky_fit import (
+    SkyCalibration,
+    calibrate_on_sky,
+    check_bright,
+    check_noise_floor,
+)
+from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
+from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch, refine_zero
+from emccdproc.camera.model import EMCCDModel, bias_map, maps_fit, noise_of
+from emccdproc.camera.noise import Noise
+from emccdproc.io.checks import check_countable, overscan_of
+from emccdproc.io.dialects import differences, lookup, number
+from emccdproc.io.parts import Part
+from emccdproc.io.stack import Chunk
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """All that the pass and the estimators need to know of a stack."""
+
+    options: CountOptions
+    zero_level: ZeroLevel
+    sky_calibration: SkyCalibration
+    scale: ThresholdGrid
+    hot: Array
+    overscan: Array
+    #: Each pixel's usual signal, and that beyond which it is hit by a cosmic ray.
+    robust_mean: Array
+    cosmic_limits: Array
+    #: In the frames' own values.
+    saturation: float
+    brightest: float
+    contrast: float | None
+    exposure: float | None
+    dark_current: float
+    #: Error of each pixel's zero that is the same in all frames, in ADU.
+    offset_error: Array | float
+    uncertainty_treatment: str
+
+    @property
+    def baseline(self) -> Baseline:
+        """What comes off each sample."""
+        return self.zero_level.baseline
+
+
+def calibrate(part: Part, head: Chunk, options: CountOptions) -> Calibration:
+    """Learn from the first frames, and raise or warn if they cannot be counted."""
+    samples, skip = head.samples(), options.skip
+    check_countable(part, head, samples, noisy=options.model.read_noise > 0.5)
+    model = _applicable_model(options.model, part, skip)
+    known = head.exposure[np.isfinite(head.exposure)]
+    exposure = float(known[0]) if known.size else model.exposure
+    if "dark_current" not in skip:
+        _check_exposure(model, part, float(known[0]) if known.size else None)
+    taps = trail_filter(model.trail)
+    noise = noise_of(model, model.exposure if "dark_current" in skip else exposure)
+    check_noise_floor(part, samples, noise)
+    noise = replace(noise, read_noise=noise.read_noise * math.sqrt(1 + float(taps @ taps)))
+
+    blank = np.zeros(part.shape, bool)
+    hot = blank if model.hot_pixels is None else model.hot_pixels
+    overscan = None if "overscan" in skip else overscan_of(part, options.overscan)
+    # Read noise that the ADC does not resolve is an idealised camera's, and cannot be fitted.
+    resolved = model.read_noise >= 0.6
+    follow = resolved and "level" not in skip
+    search = ZeroSearch(part, head.data.dtype, samples, model, ~hot, overscan, options.raw, follow)
+    overscan = blank if overscan is None else overscan
+    plain = Baseline(0.0, np.zeros(part.shape, np.float32), taps, model.readout_direction)
+    offsets = bias_map(model, part.shape)
+    zero_level = search.find(noise, plain, offsets)
+
+    frame_zeros = zero_level.baseline.frame_zeros(samples)
+    cleaned = zero_level.baseline.subtract(samples, frame_zeros)
+    mean, robust_mean = mean_images(cleaned)
+    usable = np.isfinite(mean) & ~(hot | overscan)
+    if not usable.any():
+        raise ValueError(f"Every pixel of {part.name} is masked, hot or overscan. Check the masks.")
+    contrast = measure_contrast(cleaned, np.where(usable, robust_mean, np.nan) / noise.gain, noise)
+    if contrast is None and options.unsteady:
+        contrast = 0.0
+    sky = sky_pixels(mean / noise.gain, len(head), noise, usable)
+    sky_calibration = SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
+    if (
+        resolved
+        and zero_level.visible
+        and np.median(subsample(mean[sky], 2**12)) < 3.5 * noise.gain
+    ):
+        quiet = usable & (robust_mean < noise.gain)
+        sky_calibration = calibrate_on_sky(
+            part, cleaned, sky, quiet, model, noise, "gain_drift" not in skip
+        )
+    elif resolved:
+        check_bright(part, cleaned, sky, noise)
+    fitted = frame_zeros
+    if sky_calibration.noise != noise:
+        zero_level = replace(search, raw=zero_level.raw).find(sky_calibration.noise, plain, offsets)
+        frame_zeros = zero_level.baseline.frame_zeros(samples)
+    if sky_calibration.sky_fit is not None and zero_level.source == "fitted":
+        zero_level = refine_zero(
+            zero_level, sky_calibration.sky_fit, float(np.mean(frame_zeros - fitted))
+        )
+        frame_zeros = zero_level.baseline.frame_zeros(samples)
+    noise = sky_calibration.noise
+    search.warn_if_far(zero_level, noise)
+    _warn_of_limits(part, zero_level, offsets, sky_calibration)
+
+    rejecting = len(head) >= 3 and "cosmic_rays" not in skip
+    limits = cosmic_limits(robust_mean, noise, contrast is not None) if rejecting else np.inf
+    offset_error, uncertainty_treatment = _offset_error(part, head, noise)
+    if zero_level.baseline.offsets.any() and model.fit is not None:
+        offset_error = np.hypot(offset_error, model.fit.structure_error)
+    return Calibration(
+        options,
+        zero_level,
+        sky_calibration,
+        threshold_grid(noise, options.threshold, zero_level.baseline, samples, frame_zeros),
+        hot,
+        overscan,
+        np.fmax(robust_mean, 0),
+        np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C"),
+        _saturation(part, head, samples, options, zero_level, noise),
+        float(np.fmax.reduce(samples, axis=None)),
+        contrast,
+        exposure,
+        0.0 if "dark_current" in skip else model.dark_current or 0.0,
+        offset_error,
+        uncertainty_treatment,
+    )
+
+
+def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EMCCDModel:
+    """Return the model without what is switched off or belongs to other pixels."""
+    changed = differences(part.info.settings, model.settings)
+    moved = changed.pop("region", None)
+    if changed:
+        warn(
+            f"{part.name} and the darks were taken with different settings "
+            f"({', '.join(changed.values())}). Fit a model to darks with the same settings."
+        )
+    dropped: dict[str, Any] = {"trail": ()} if "trail" in skip else {}
+    if "bias_structure" in skip:
+        dropped.update(column_bias=None, row_bias=None)
+    if "hot_pixels" in skip:
+        dropped.update(hot_pixels=None)
+    model = model.replace(**dropped) if dropped else model
+    bare = model.replace(column_bias=None, row_bias=None, hot_pixels=None)
+    if model != bare and (moved or not maps_fit(model, part.shape)):
+        warn(
+            f"{part.name} covers another part of the detector than the darks, so the "
+            "model's bias structure and hot pixels are not applied. Fit darks of the same "
+            "region, or count before you trim."
+        )
+        return bare
+    return model
+
+
+def _check_exposure(model: EMCCDModel, part: Part, exposure: float | None) -> None:
+    if model.dark_current and exposure is None and model.exposure is None:
+        warn(f"{part.name} has no exposure time, so dark current stays in. Set EXPTIME.")
+    elif (
+        model.dark_current is None
+        and exposure is not None
+        and model.exposure is not None
+        and not math.isclose(exposure, model.exposure, rel_tol=0.05, abs_tol=1e-4)
+    ):
+        warn(
+            f"The exposure of {part.name} is {exposure:g} s and that of the darks was "
+            f"{model.exposure:g} s, so their dark current differs. Fit darks of two "
+            "exposures, or give emccd_dark_fit the dark_current."
+        )
+
+
+def _warn_of_limits(
+    part: Part, zero_level: ZeroLevel, offsets: Array, sky_calibration: SkyCalibration
+) -> None:
+    noise = sky_calibration.noise
+    if not zero_level.raw and "master" not in part.info.subtracted and part.info.subtracted:
+        # A plane takes out tilts, and an overscan what varies by row.
+        columns = offsets.mean(axis=0)
+        if "plane" in part.info.subtracted and len(columns) > 2:
+            x = np.arange(len(columns))
+            columns = columns - np.polyval(np.polyfit(x, columns, 1), x)
+            columns = np.concatenate([columns, np.diff(offsets[:, 0], 2) / math.sqrt(6)]) * 1.4
+        if columns.std() > 0.01 * noise.gain:
+            warn(
+                f"The camera's bias has structure that is still in {part.name}, and the "
+                "model's map of it applies only to raw frames. Pass the raw frames."
+            )
+    if sky_calibration.gain_error > 0.15 * noise.gain:
+        warn(
+            f"The gain is known only to {sky_calibration.gain_error / noise.gain:.0%}, and so are "
+            "bright fluxes. Fit more darks."
+        )
+
+
+def _saturation(
+    part: Part,
+    head: Chunk,
+    samples: Array,
+    options: CountOptions,
+    zero_level: ZeroLevel,
+    noise: Noise,
+) -> float:
+    if "saturation" in options.skip:
+        return math.inf
+    if options.saturation is not None:
+        return options.saturation
+    stated = number(lookup(part.header or {}, "SATURATE")) or options.model.saturation
+    dtype = head.data.dtype
+    if not stated or stated < options.model.bias + 5 * noise.gain:
+        # Cameras store 16 bits in wider types too.
+        wide = np.fmax.reduce(samples, axis=None) > 65535
+        stated = math.inf if wide else 65535
+    if not zero_level.raw:
+        stated += zero_level.baseline.zero - options.model.bias - 8 * noise.sigma
+    if dtype.kind in "ui":
+        stated = min(stated, np.iinfo(dtype).max)
+    return min(stated, pile_up_level(samples, zero_level.baseline.zero, noise) or math.inf)
+
+
+def _offset_error(part: Part, head: Chunk, noise: Noise) -> tuple[Array | float, str]:
+    """
+    Split the input's uncertainty.
+
+    Noise that is new in each frame is in the model already, and is not counted twice.
+    A master's error is the same in every frame, and is propagated.
+    """
+    if head.sigma is None:
+        return 0.0, "none"
+    header, taken = part.header or {}, part.info.subtracted
+    plane = number(lookup(header, "BKGERR")) or 0.0
+    least = np.nan_to_num(np.fmin.reduce(head.sigma, axis=0), posinf=0) ** 2
+    most = np.nan_to_num(np.fmax.reduce(head.sigma, axis=0), posinf=0) ** 2
+    if "CREATVAR" in header or np.median(most - least) > 0.01 * np.median(least) + 4 * plane**2:
+        if "master" in taken:
+            warn(
+                f"The uncertainty of {part.name} mixes each frame's noise with a master's "
+                "error, so both were replaced by the model's noise. Leave out "
+                "create_deviation to have the master's error propagated."
+            )
+        return 0.0, "replaced by the model's noise"
+    variance = least - plane**2
+    if np.median(variance) > 0.9 * noise.read_noise**2:
+        if "master" not in taken:
+            return 0.0, "replaced by the model's noise"
+        variance = variance - min(noise.read_noise**2, float(np.median(variance))) * 0.999
+    return np.sqrt(np.maximum(variance, 0)), "propagated as the same in all frames"

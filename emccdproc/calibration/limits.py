@@ -1,0 +1,69 @@
+"""The limits beyond which a sample is a cosmic ray, or saturated."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from emccdproc._utils.arrays import box_filter
+from emccdproc._utils.compile import kernel
+from emccdproc._utils.types import Array
+from emccdproc.camera.noise import Noise
+
+
+@kernel
+def mean_images(cleaned: Array) -> tuple[Array, Array]:
+    """
+    Return each pixel's mean, and a mean that one cosmic ray cannot move.
+
+    The second is the median of the means of every third frame. NaN counts as zero.
+    """
+    n_frames, height, width = cleaned.shape
+    mean, robust_mean = np.empty((height, width), np.float32), np.empty((height, width), np.float32)
+    sums, counts = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)
+    for y in range(height):
+        sums[:], counts[:] = 0, 0
+        for frame in range(n_frames):
+            row, total, count = cleaned[frame, y], sums[frame % 3], counts[frame % 3]
+            for x in range(width):
+                known = not np.isnan(row[x])
+                total[x] += row[x] if known else np.float32(0)
+                count[x] += np.float32(known)
+        for x in range(width):
+            n = counts[0, x] + counts[1, x] + counts[2, x]
+            mean[y, x] = (sums[0, x] + sums[1, x] + sums[2, x]) / n
+            a = sums[0, x] / counts[0, x] if counts[0, x] else mean[y, x]
+            b = sums[1, x] / counts[1, x] if counts[1, x] else mean[y, x]
+            c = sums[2, x] / counts[2, x] if counts[2, x] else mean[y, x]
+            robust_mean[y, x] = max(min(a, b), min(max(a, b), c))
+    return mean, robust_mean
+
+
+def cosmic_limits(robust_mean: Array, noise: Noise, flickers: bool) -> Array:
+    """Return the signal in each pixel that its own light is not expected to reach."""
+    # A speckle's brightness is exponential, and it moves.
+    factor, reach = (14, 7) if flickers else (3, 3)
+    photons = box_filter(np.maximum, np.fmax(robust_mean, 0), reach) / np.float32(noise.gain)
+    photons += np.float32(noise.parallel)
+    limits = noise.gain * (factor * photons + 7 * np.sqrt(2 * photons) + 20) + 8 * noise.sigma
+    return limits.astype(np.float32)
+
+
+def pile_up_level(samples: Array, zero: float, noise: Noise) -> float | None:
+    """
+    Return the level at which the brightest samples pile up, if they do.
+
+    Amplified light spreads over many read noises. A full register or ADC does not.
+    """
+    highest = np.fmax.reduce(samples.reshape(len(samples), -1), axis=1)
+    top, near = float(np.nanmax(highest)), 8 * noise.sigma + 1
+    if top - zero < max(10 * noise.gain, 5 * near):
+        return None
+    frames = samples[highest > top - 5 * near]
+    values = frames[frames > top - 5 * near]
+    if np.count_nonzero(values == top) > 2 + 3 * values.size / near:
+        return top
+    piled = np.count_nonzero(values > top - near)
+    below = (values.size - piled) / 4
+    return top - near if piled > 6 + 3 * below + 5 * math.sqrt(below) else None

@@ -1,0 +1,50 @@
+"""Where the threshold and the ADC's codes lie, once the zero is off."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from emccdproc._utils.arrays import subsample
+from emccdproc._utils.types import Array
+from emccdproc.bias.baseline import Baseline
+from emccdproc.camera.noise import Noise
+from emccdproc.camera.planning import best_threshold
+
+
+@dataclass(frozen=True)
+class ThresholdGrid:
+    """
+    All that the meaning of the sums depends on.
+
+    ``code`` is the signal of some ADC code, or None if offsets of all sizes have come
+    off the samples, so that the codes lie anywhere.
+    """
+
+    noise: Noise
+    cut: float
+    code: float | None
+
+    @property
+    def constants(self) -> Array:
+        """The kernel's constants. The ramp spans the read noise's upper flank."""
+        sigma, gain = max(self.noise.sigma, 0.2), self.noise.gain
+        slope, knee = 1 / (3.5 * sigma), 4 * sigma
+        values = self.cut, slope, -0.5 * sigma * slope, knee, knee + 200 * gain, gain
+        return np.array(values, np.float32)
+
+
+def threshold_grid(
+    noise: Noise, threshold: float | None, baseline: Baseline, samples: Array, frame_zeros: Array
+) -> ThresholdGrid:
+    threshold = best_threshold(noise) if threshold is None else threshold
+    cut = threshold + 0.5 if float(threshold).is_integer() else threshold
+    values = subsample(samples, 2**12).astype(float)
+    on_codes = np.abs((values - values[0] + 0.5) % 1 - 0.5).max() < 1e-3
+    if baseline.offsets.any() or baseline.taps.any() or not on_codes or frame_zeros.std() > 0.12:
+        return ThresholdGrid(noise, max(cut, 0.5), None)
+    # The cut that is really applied lies midway between two codes.
+    code = round(float(values[0] - baseline.zero), 3) % 1
+    return ThresholdGrid(noise, code + 0.5 + max(math.floor(cut - code), 0), code)

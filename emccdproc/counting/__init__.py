@@ -1,1 +1,0 @@
-"""Counting: a calibration from the first frames, one pass into sums, then an estimator."""

@@ -1,0 +1,1 @@
+"""From sums to photons and their errors: a file per method, behind one interface."""

@@ -1,0 +1,114 @@
+"""
+The exact mean and variance of an estimate whose weights follow a pilot.
+
+The pilot is a sum over independent samples, so its distribution, jointly with the first
+two moments of the other sums, is a power of one sample's Fourier transform.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+from emccdproc._utils.compile import kernel
+from emccdproc._utils.types import Array
+from emccdproc.estimators.response import FLUXES, Response
+
+_NODES = np.arange(len(FLUXES))
+_TESTED = _NODES[:-8:6]
+# The correction is a broken line through these nodes.
+_KNOTS = np.unique([*_NODES[::4], _NODES[-1]])
+_LINES = np.array([np.interp(_NODES, _KNOTS, row) for row in np.eye(len(_KNOTS))]).T
+
+
+def _moments(response: Response, used: Array, pilot: Array, n: int) -> tuple[Array, Array, Array]:
+    """
+    Return the pilot's possible values at each tested flux, and the sums' moments there.
+
+    The moments are means times the chance of that value. The first of the ``used`` sums
+    is the count, and the others are taken about their means, which keeps precision.
+    """
+    chances, score = response.given_flux[_TESTED], pilot @ response.terms
+    mean = chances @ score
+    spread = np.sqrt(n * (chances * (score - mean[:, None]) ** 2).sum(axis=1))
+    size = 256 if n <= 16 else 512 if n <= 256 else 1024 if n <= 2048 else 4096
+    step = (12 * spread + 10) / size
+    terms = response.terms[used]
+    centres = chances @ terms.T
+    centres[:, 0] = 0
+    first, second = np.triu_indices(len(used))
+    centred = terms.T - centres[:, None]
+    rings = np.zeros((len(_TESTED), size, len(first)))
+    weighted = chances[..., None] * centred[..., first] * centred[..., second]
+    _spread_on_rings((score - mean[:, None]) / step[:, None], weighted, rings)
+
+    spectra = fft.rfft(rings, axis=1)
+    below = np.floor((5 * spread + 1) / step)
+    start = np.exp(-2j * np.pi * below[:, None] * np.arange(spectra.shape[1]) / size)
+    one = spectra[..., :1]
+    same_sample = n * spectra * one
+    two_samples = n * (n - 1) * spectra[..., first] * spectra[..., second]
+    moments = fft.irfft(
+        (same_sample + two_samples) * (one[..., 0] ** (n - 2) * start)[..., None], axis=1
+    )
+    pilots = mean[:, None] + (np.arange(size) - below[:, None]) * step[:, None] / n
+    return pilots, moments, centres
+
+
+class PilotMoments:
+    """An estimate from ``n`` samples, with ``weights`` of the sums at each pilot flux."""
+
+    def __init__(self, response: Response, weights: Array, pilot: Array, n: int) -> None:
+        self._n = n
+        used = np.flatnonzero(weights.any(axis=0))
+        pilots, self._moments, centres = _moments(response, used, pilot, n)
+        self._place = np.interp(pilots, response.mean(pilot @ response.terms), _NODES)
+        columns = [np.interp(self._place, _NODES, column) for column in weights[:, used].T]
+        # As weights of the centred sums, for the estimate less the true number of photons.
+        self._weights = np.stack(columns, axis=-1)
+        self._weights[..., 0] += np.einsum("fps,fs->fp", self._weights, centres)
+        self._weights[..., 0] -= FLUXES[_TESTED, None]
+
+    def _bias(self) -> Array:
+        first_moments = self._moments[..., : self._weights.shape[-1]] / self._n
+        return np.einsum("fps,fps->f", self._weights, first_moments)
+
+    def remove_bias(self) -> Array:
+        """Add the photons at each pilot flux that leave no bias, and return them."""
+        reach = np.zeros((len(_TESTED), len(_NODES) + 1, 1))
+        _spread_on_rings(self._place, self._moments[..., :1] / self._n**2, reach)
+        # The smoothest correction that brings the bias well inside its target.
+        tolerance = np.hypot(0.002, 0.0005 * self._n * FLUXES[_TESTED])
+        size = 0.1 + np.sqrt(FLUXES[_KNOTS[1:-1], None])
+        rows = np.vstack(
+            [
+                reach[:, :-1, 0] @ _LINES / tolerance[:, None],
+                np.diff(np.eye(len(_KNOTS)), 2, axis=0) * 120 / size,
+                np.eye(len(_KNOTS))[-1:] * 1e6,
+            ]
+        )
+        target = rows[: len(_TESTED)].T @ (-self._bias() / tolerance)
+        correction = _LINES @ np.linalg.solve(rows.T @ rows, target)
+        self._weights[..., 0] += np.interp(self._place, _NODES, correction) / self._n
+        return correction
+
+    def variance(self) -> Array:
+        """Return the variance per sample, over `FLUXES`."""
+        first, second = np.triu_indices(self._weights.shape[-1])
+        pairs = self._weights[..., first] * self._weights[..., second] * (1 + (first != second))
+        variance = (np.einsum("fpk,fpk->f", pairs, self._moments) - self._bias() ** 2) / self._n
+        beyond = 2 * np.maximum(FLUXES - FLUXES[_TESTED[-1]], 0)
+        return np.interp(FLUXES, FLUXES[_TESTED], variance) + beyond
+
+
+@kernel
+def _spread_on_rings(places: Array, values: Array, rings: Array) -> None:
+    """Split each value between the two points of a ring around its place."""
+    size = rings.shape[1]
+    for ring in range(len(rings)):
+        for cell in range(places.shape[1]):
+            low = int(np.floor(places[ring, cell]))
+            part = places[ring, cell] - low
+            for kind in range(values.shape[2]):
+                rings[ring, low % size, kind] += (1 - part) * values[ring, cell, kind]
+                rings[ring, (low + 1) % size, kind] += part * values[ring, cell, kind]

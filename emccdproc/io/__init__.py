@@ -1,0 +1,1 @@
+"""Opening frames: one parser, a reader per format, header dialects. Writing headers."""

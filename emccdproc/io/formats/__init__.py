@@ -1,0 +1,39 @@
+"""File formats, told apart by their first bytes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from emccdproc.io.formats import andor_text, fits, ser, sif, spe, tiff
+from emccdproc.io.parts import Part, naming_damage
+
+_FITS = (".fits", ".fit", ".fts")
+#: Endings of the files that are taken from a folder.
+ENDINGS = (
+    *(kind + packing for kind in _FITS for packing in ("", ".gz", ".bz2", ".fz")),
+    *(".fz", ".sif", ".spe", ".tif", ".tiff", ".ser", ".asc"),
+)
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZ": "bzip2"}
+
+
+def parts_of_file(path: Path, frame_rows: int | None) -> list[Part]:
+    """Describe the frames in a file without loading them."""
+    with path.open("rb") as file:
+        start = file.read(spe.HEADER_BYTES)
+    with naming_damage(f"'{path}'"):
+        if start.startswith(b"SIMPLE") or start[:2] in _COMPRESSIONS:
+            return fits.parts(path, _COMPRESSIONS.get(start[:2]))
+        if start.startswith(b"Andor Technology"):
+            return [sif.part(path)]
+        if start.startswith(b"LUCAM-RECORDER") or path.suffix.lower() == ".ser":
+            return [ser.part(path, start)]
+        if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+            return [tiff.part(path)]
+        if spe.recognises(start) or path.suffix.lower() == ".spe":
+            return [spe.part(path, start)]
+        if (text := andor_text.part(path, start, frame_rows)) is not None:
+            return [text]
+    raise ValueError(
+        f"'{path}' holds no frames in a format that emccdproc reads: FITS, Andor SIF or "
+        "text, Princeton SPE, TIFF or SER. Convert it, or pass its frames as an array."
+    )

@@ -1,0 +1,191 @@
+"""
+FITS, plain or compressed.
+
+Astropy parses the cards and unpacks tiles. Plain data are read here, straight into
+each chunk: astropy would convert scaled data through floats and unpack a gzipped file
+again for every chunk.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from emccdproc._utils.compile import kernel
+from emccdproc._utils.types import Array
+from emccdproc.io.dialects import lookup, number
+from emccdproc.io.formats.fits_cards import BLOCK, next_header
+from emccdproc.io.parts import BinaryPart, Part, Reader, frames_and_shape, open_binary
+
+_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_UNCERTAINTIES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
+_NOT_FRAMES = {"MASK", "UNCERT", "ERR", "VAR", "DQ", "WEIGHT", "PSFIMAGE", "FLAGS"}
+
+
+@dataclass
+class TiledPart(Part):
+    """A tile-compressed image."""
+
+    path: Path
+    hdu: int
+
+    @contextmanager
+    def open(self) -> Iterator[Reader]:
+        with fits.open(self.path, memmap=False) as hdus:
+            image = hdus[self.hdu]
+            leading = image.shape[:-2]
+
+            def read(start: int, stop: int) -> Array:
+                if len(leading) == 0 or leading.count(self.n_frames) == 0:
+                    frames = image.section[...].reshape(-1, *self.shape)[start:stop]
+                else:
+                    axis = leading.index(self.n_frames)
+                    frames = image.section[(slice(None),) * axis + (slice(start, stop),)]
+                return np.asarray(frames).reshape(-1, *self.shape)
+
+            yield read
+
+
+@kernel
+def _to_unsigned(values: Array) -> None:
+    """Decode the commonest kind of file in place, ten times as fast as NumPy."""
+    for n in range(values.size):
+        values[n] = (values[n] << 8 | values[n] >> 8) ^ 0x8000
+
+
+def _decode(stored: Array, scale: float, zero: float, blank: float | None) -> Array:
+    """Apply BSCALE, BZERO and BLANK, keeping integers as integers."""
+    size, integer = stored.dtype.itemsize, stored.dtype.kind != "f"
+    missing = stored == blank if integer and blank is not None else None
+    frames: Array
+    if stored.dtype == ">i2" and scale == 1 and zero == 2**15 and sys.byteorder == "little":
+        frames = stored.view(np.uint16)
+        _to_unsigned(frames.reshape(-1))
+    elif integer and scale == 1 and zero == (-128 if size == 1 else 2 ** (8 * size - 1)):
+        flipped = stored.view(f">u{size}") ^ np.array(1 << (8 * size - 1), f"u{size}")
+        frames = flipped.view("i1") if size == 1 else flipped
+    elif scale == 1 and zero == 0:
+        frames = stored.astype(stored.dtype.newbyteorder("="))
+    else:
+        frames = stored.astype(float) * scale + zero
+    return frames if missing is None else np.ma.array(frames, mask=missing)
+
+
+def _whole_number(header: Any, key: str, default: int | None = None) -> int:
+    value = lookup(header, key)
+    value = default if value is None else value
+    if not isinstance(value, int) or (value < 0 and key != "BITPIX"):
+        raise KeyError(f"{key} = {value}")
+    return value
+
+
+def _axes(header: Any, prefix: str = "") -> tuple[int, ...]:
+    count = _whole_number(header, f"{prefix}NAXIS")
+    return tuple(_whole_number(header, f"{prefix}NAXIS{n}") for n in range(count, 0, -1))
+
+
+def _skip_to(file: Any, target: int, compressed: bool) -> int:
+    """Move to ``target``, or to the end of the data if that comes first."""
+    if not compressed:
+        return int(file.seek(min(target, os.fstat(file.fileno()).st_size)))
+    position = file.tell()
+    try:
+        while position < target and (piece := file.read1(min(target - position, 2**20))):
+            position += len(piece)
+    except EOFError:
+        pass
+    return int(position)
+
+
+def _hdus(path: Path, compression: str | None) -> Iterator[tuple[Any, int, int, bool]]:
+    """Yield each header (None if cut), where its data start and stop, and if they are whole."""
+    with open_binary(path, compression) as file:
+        while (header := next_header(file)) is not None:
+            axes, offset = _axes(header), file.tell()
+            values = math.prod(axes) + _whole_number(header, "PCOUNT", 0) if axes else 0
+            size = values * abs(_whole_number(header, "BITPIX")) // 8
+            padded = offset + -(-size // BLOCK) * BLOCK
+            end = _skip_to(file, padded, compression is not None)
+            yield header, offset, end, end >= offset + size
+            if end < padded:
+                return
+            if not compression and _ends_in_header(file):
+                yield None, end, end, False
+
+
+def _ends_in_header(file: Any) -> bool:
+    position = file.tell()
+    cut = file.read(8) == b"XTENSION" and file.seek(position) and next_header(file) is None
+    file.seek(position)
+    return bool(cut)
+
+
+def _plain_part(path: Path, compression: str | None, header: Any, offset: int) -> BinaryPart:
+    name = f"'{path}'"
+    scale, zero, blank = (number(lookup(header, k)) for k in ("BSCALE", "BZERO", "BLANK"))
+    return BinaryPart(
+        name,
+        *frames_and_shape(name, _axes(header)),
+        path,
+        offset,
+        np.dtype(_DTYPES[header["BITPIX"]]),
+        compression=compression,
+        decode=functools.partial(_decode, scale=scale or 1, zero=zero or 0, blank=blank),
+    )
+
+
+def parts(path: Path, compression: str | None) -> list[Part]:
+    """Return a part for each image in the file, with its mask and uncertainty."""
+    found: list[Part] = []
+    primary = None
+    for index, (header, offset, end, whole) in enumerate(_hdus(path, compression)):
+        if header is None:
+            if found:
+                found[-1].promised = found[-1].n_frames + 1
+            break
+        primary = header if primary is None else primary
+        part: Part
+        if lookup(header, "ZIMAGE"):
+            name = f"'{path}'"
+            part = TiledPart(name, *frames_and_shape(name, _axes(header, "Z")), path, index)
+            if not whole:
+                part.n_frames, part.promised = 0, part.n_frames
+        elif lookup(header, "XTENSION") in (None, "IMAGE") and len(_axes(header)) > 1:
+            if not all(_axes(header)):
+                continue
+            part = _plain_part(path, compression, header, offset).limited_to(end)
+        else:
+            continue
+        role = str(lookup(header, "EXTNAME")).upper()
+        if role not in _NOT_FRAMES:
+            header.primary = None if header is primary else primary
+            part.header, part.unit = header, lookup(header, "BUNIT")
+            found.append(part)
+        elif found and role in ("MASK", "UNCERT"):
+            _attach(found[-1], part, role, header)
+    if not found:
+        raise ValueError(
+            f"'{path}' holds no FITS image, or ends inside its header. Check that it is "
+            "the file that the camera wrote."
+        )
+    return found
+
+
+def _attach(frames: Part, extra: Part, role: str, header: Any) -> None:
+    if extra.promised or extra.shape != frames.shape or extra.n_frames not in (1, frames.n_frames):
+        raise EOFError(f"its {role} extension does not match the frames")
+    if role == "MASK":
+        frames.mask = extra
+    else:
+        frames.uncertainty = extra
+        frames.uncertainty_type = _UNCERTAINTIES.get(lookup(header, "UTYPE"), "std")

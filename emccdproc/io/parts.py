@@ -1,0 +1,141 @@
+"""A part is a run of frames from one array, one file or one FITS extension."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from emccdproc._utils.types import Array
+from emccdproc.io.dialects import HeaderInfo
+
+Reader = Callable[[int, int], Array]
+
+#: No EMCCD comes near this many pixels, and counting them would take gigabytes.
+LARGEST_FRAME = 4096 * 4096
+
+_OPENERS: dict[str | None, Any] = {None: open, "gzip": gzip.open, "bzip2": bz2.open}
+
+
+@dataclass
+class Part:
+    """Frames that can be read in any order. It holds no open file, and pickles."""
+
+    name: str
+    n_frames: int
+    shape: tuple[int, int]
+    _: KW_ONLY
+    header: Any = None
+    info: HeaderInfo = field(default_factory=HeaderInfo)
+    unit: Any = None
+    wcs: Any = None
+    mask: Part | None = None
+    uncertainty: Part | None = None
+    uncertainty_type: str = "std"
+    from_camera: bool = False
+    #: Frames that the file's header promises, if more than are whole.
+    promised: int | None = None
+
+    def __post_init__(self) -> None:
+        if min(self.shape) < 1:
+            raise ValueError(f"{self.name} has frames of shape {self.shape}: no pixels.")
+        if math.prod(self.shape) > LARGEST_FRAME:
+            raise ValueError(
+                f"{self.name} claims frames of {self.shape[1]} x {self.shape[0]} pixels, "
+                "past the limit of 4096 x 4096. Check its header, or cut out a region."
+            )
+
+    def open(self) -> AbstractContextManager[Reader]:
+        """Give a function that returns the frames from ``start`` up to ``stop``."""
+        raise NotImplementedError
+
+
+@dataclass
+class ArrayPart(Part):
+    """A cube that slices like an array: in memory, mapped or lazy."""
+
+    cube: Any
+
+    def open(self) -> AbstractContextManager[Reader]:
+        return nullcontext(lambda start, stop: np.asanyarray(self.cube[start:stop]))
+
+
+@dataclass
+class BinaryPart(Part):
+    """Frames at even steps in a file, as most formats store them."""
+
+    path: Path
+    offset: int
+    dtype: np.dtype[Any]
+    stride: int = 0
+    compression: str | None = None
+    decode: Callable[[Array], Array] | None = None
+
+    @property
+    def frame_bytes(self) -> int:
+        """Size of one frame's pixels."""
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def limited_to(self, end: int) -> BinaryPart:
+        """Keep only the frames that are whole in a file that ends at ``end``."""
+        spare = end - self.offset - self.frame_bytes
+        whole = max(spare // (self.stride or self.frame_bytes) + 1, 0)
+        if whole < self.n_frames:
+            self.n_frames, self.promised = whole, self.n_frames
+        return self
+
+    @contextmanager
+    def open(self) -> Iterator[Reader]:
+        with open_binary(self.path, self.compression) as file:
+            yield lambda start, stop: self._read(file, start, stop)
+
+    def _read(self, file: Any, start: int, stop: int) -> Array:
+        stride = self.stride or self.frame_bytes
+        buffer = np.empty((stop - start, stride), np.uint8)
+        file.seek(self.offset + start * stride)
+        if file.readinto(buffer.data.cast("B")) < buffer.size - stride + self.frame_bytes:
+            raise OSError(f"{self.name} shrank while it was read. Wait until it is whole.")
+        frames = buffer[:, : self.frame_bytes].view(self.dtype).reshape(-1, *self.shape)
+        if self.decode is not None:
+            return self.decode(frames)
+        return frames.astype(self.dtype.newbyteorder("="), copy=False)
+
+
+@contextmanager
+def naming_damage(name: str) -> Iterator[None]:
+    """Name the file in whatever a parser or a decompressor raises on damaged bytes."""
+    try:
+        yield
+    except (Warning, MemoryError):
+        raise
+    except Exception as error:
+        if name in str(error) or getattr(error, "filename", None):
+            raise
+        raise OSError(
+            f"{name} is damaged ({error!r}). Copy it from the camera's computer again."
+        ) from error
+
+
+def open_binary(path: Path, compression: str | None) -> Any:
+    """Open a file for reading, through its compression."""
+    return _OPENERS[compression](path, "rb")
+
+
+def frames_and_shape(name: str, shape: tuple[int, ...]) -> tuple[int, tuple[int, int]]:
+    """Split an array's shape into frames and pixels, dropping spare axes of length 1."""
+    axes = list(shape)
+    while len(axes) > 3 and 1 in axes:
+        axes.remove(1)
+    if len(axes) not in (2, 3):
+        raise ValueError(
+            f"{name} has shape {shape}, which is neither a frame (ny, nx) nor a cube "
+            "(n_frames, ny, nx). Reshape it, or pick one colour or channel."
+        )
+    return (axes[0] if len(axes) == 3 else 1), (axes[-2], axes[-1])

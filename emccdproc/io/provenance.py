@@ -1,0 +1,259 @@
+"""The one place that writes the headers of results. ``docs/headers.rst`` lists them."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import math
+import re
+import sys
+import threading
+import warnings
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from emccdproc._utils.types import Array
+
+FORMAT_VERSION = 1
+
+CARDS = {
+    "EMFORMAT": "version of emccdproc's result cards",
+    "EMVERS": "emccdproc version",
+    "NCOMBINE": "frames counted",
+    "EXPTIME": "[s] total exposure of those frames",
+    "EMMETHOD": "counting method",
+    "EMTHRESH": "[adu] cut applied, above the bias",
+    "EMADUPH": "[adu] signal of one photon, as used",
+    "EMADUERR": "[adu] its error, shared by all pixels",
+    "EMADUMOD": "[adu] signal of one photon in the model",
+    "EMADUSRC": "where the gain in use comes from",
+    "EMRDNOIS": "[adu] read noise, as used",
+    "EMBIAS": "[adu] the model's bias",
+    "EMPPAR": "parallel CIC per pixel",
+    "EMPSER": "serial CIC per stage",
+    "EMREGAIN": "the model's EM gain",
+    "EMSTAGES": "the model's register stages",
+    "EMDRKERR": "[electron] dark error, shared by all pixels",
+    "EMCICSKY": "CIC counts as sky: there were no darks",
+    "EMRAW": "the frames still had their bias",
+    "EMZERO": "[adu] mean level taken off the frames",
+    "EMZERRMS": "[adu] its scatter between frames",
+    "EMZERSRC": "where that level comes from",
+    "EMOVRSCN": "overscan pixels, masked",
+    "EMSTRUCT": "[adu] rms of the bias structure taken off",
+    "EMTRAIL": "trail undone; negative: towards lower x",
+    "EMDARK": "[electron] dark current taken off a pixel",
+    "EMHOTPIX": "hot pixels masked",
+    "EMCOSMIC": "samples dropped for cosmic rays",
+    "EMSATLEV": "[adu] saturation level in the frames",
+    "EMSATPIX": "pixels masked as saturated",
+    "EMSKIP": "corrections switched off",
+    "EMINUNC": "what became of the input's uncertainty",
+    "EMFLICKR": "the light was found not to be steady",
+    "EMCONTRA": "its contrast from frame to frame",
+    "EMSHIFT": "[pixel] largest shift of a frame",
+    "EMUPSAMP": "output pixels per detector pixel, each way",
+    "EMFLAT": "a flat moved with the frames",
+    "EMKEEP": "fraction of the frames kept",
+    "EMNMEAS": "frames measured",
+    "EMALIGN": "how frames were aligned",
+    "EMQUAL": "how frames were ranked",
+    "EMBINLEN": "frames in each plane of the cube",
+    "BKGLEVEL": "[adu] mean plane at the frame's centre",
+    "BKGLVRMS": "[adu] its scatter between frames",
+    "BKGDX": "[adu/pixel] mean slope along x",
+    "BKGDY": "[adu/pixel] mean slope along y",
+    "BKGERR": "[adu] rms error of one frame's plane",
+    "BKGNPIX": "pixels in the background regions",
+    "BKGLIT": "the regions looked lit",
+}
+
+# True of one raw frame, and a trap in a sum of photons.
+RENAMED = {
+    "GAIN": "ORIGGAIN",
+    "EGAIN": "ORIGEGAI",
+    "RDNOISE": "ORIGRDNO",
+    "READNOIS": "ORIGREAD",
+    "SATURATE": "ORIGSATU",
+    "EXPOSURE": "ORIGEXPO",
+    "EXPTIME": "ORIGEXPT",
+    "BIASSEC": "ORIGBSEC",
+}
+_STRUCTURAL = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|BUNIT|CHECKSUM"
+    r"|DATASUM|DATAM(IN|AX)|EXT(NAME|VER)|END|T(FIELDS|HEAP|TYPE\d+|FORM\d+)"
+    r"|Z(IMAGE|SIMPLE|TENSION|BITPIX|NAXIS\d*|TILE\d+|CMPTYPE|NAME\d+|VAL\d+|EXTEND|[PG]COUNT"
+    r"|QUANTIZ|DITHER0|HECKSUM|DATASUM|BLANK)"
+)
+_WCS_CARD = re.compile(
+    r"WCSAXES|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV)\d_\d+|(LON|LAT)POLE"
+    r"|[AB]P?_(ORDER|DMAX|\d+_\d+)"
+)
+_QUIET = threading.Lock()
+
+
+@functools.cache
+def package_version() -> str:
+    """Return the installed version."""
+    try:
+        return metadata.version("emccdproc")
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def _ascii(text: str) -> str:
+    return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
+
+
+def _legal(value: Any) -> Any:
+    """Return the value itself if FITS can hold it, and otherwise its text."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, bool | int | fits.Undefined):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    return _ascii(str(value))
+
+
+def _put(header: Any, key: str, value: Any, comment: str = "") -> None:
+    key, value = _ascii(key).replace("=", "_").strip(), _legal(value)
+    if key.upper() in ("COMMENT", "HISTORY", ""):
+        header.append((key.upper(), str(value)), bottom=True)
+        return
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,8}", key):
+        key = key.removeprefix("HIERARCH ")
+        if len(key) + len(repr(value)) > 66 or value is None:
+            header.add_comment(f"{key} = {value}")
+            return
+        key = f"HIERARCH {key}"
+    # Astropy warns of a comment that does not fit.
+    used = max(len(key), 8) + 3 + max(len(repr(value)), 20) + 3
+    comment = _ascii(comment)[: max(80 - used, 0)]
+    if key in header:
+        header[key] = (value, comment)
+    else:
+        header.append((key, value, comment), end=True)
+
+
+def _clean_copy(meta: Any) -> Any:
+    header = fits.Header()
+    if not isinstance(meta, fits.Header):
+        for key, value in (meta or {}).items():
+            if not _STRUCTURAL.fullmatch(str(key).upper()):
+                _put(header, str(key), value)
+        return header
+    for card in meta.cards:
+        if _STRUCTURAL.fullmatch(card.keyword):
+            continue
+        try:
+            value, comment = card.value, card.comment
+        except fits.VerifyError:
+            text = card._image[10:].partition("/")[0]  # The public `image` would warn.
+            value, comment = text.strip(" '"), ""
+        _put(header, card.keyword, value, comment)
+    return header
+
+
+def header_and_wcs(meta: Any, wcs: Any) -> tuple[Any, Any]:
+    """Return a header that can be written, and a WCS of the two image axes or None."""
+    header = _clean_copy(meta)
+    if wcs is not None:
+        flat = wcs.sub(2) if getattr(wcs, "naxis", 2) > 2 else copy.deepcopy(wcs)
+    elif "CTYPE1" in header and "CTYPE2" in header:
+        flat = _parsed_wcs(header)
+    else:
+        flat = None
+    if flat is not None:
+        for key in [key for key in header if _WCS_CARD.fullmatch(key)]:
+            del header[key]
+    return header, flat
+
+
+def _parsed_wcs(header: Any) -> Any:
+    from astropy.wcs import WCS, FITSFixedWarning
+
+    # Astropy reports each old-fashioned card that it has mended.
+    with _QUIET, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FITSFixedWarning)
+        try:
+            return WCS(header, naxis=2)
+        except (ValueError, KeyError, MemoryError):
+            return None
+
+
+def _log(header: Any, step: str, short: str, summary: str, add_keyword: Any) -> None:
+    """Record a step as ccdproc records its own."""
+    header.add_history(_ascii(f"emccdproc {package_version()} {step}: {summary}"))
+    ccdproc = sys.modules.get("ccdproc")
+    if add_keyword is True:
+        if ccdproc is None or ccdproc.conf.auto_logging:
+            _put(header, step.upper(), short.lower(), "emccdproc step")
+            _put(header, short, summary)
+    elif isinstance(add_keyword, str):
+        _put(header, add_keyword, True if len(add_keyword) > 8 else None)
+    elif isinstance(add_keyword, Mapping):
+        for key, value in add_keyword.items():
+            _put(header, key, value)
+    elif hasattr(add_keyword, "name") and hasattr(add_keyword, "value"):
+        _put(header, add_keyword.name, getattr(add_keyword.value, "value", add_keyword.value))
+    else:
+        check_add_keyword(add_keyword)
+
+
+def check_add_keyword(add_keyword: Any) -> None:
+    """Raise, before any long work, if ``add_keyword`` cannot be recorded."""
+    simple = add_keyword is None or isinstance(add_keyword, bool | str | Mapping)
+    if not simple and not (hasattr(add_keyword, "name") and hasattr(add_keyword, "value")):
+        raise ValueError(
+            "add_keyword must be True, False, a string, a dict or a ccdproc.Keyword, got "
+            f"{type(add_keyword).__name__}."
+        )
+
+
+def _set(header: Any, values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        if value is not None:
+            rounded = float(f"{value:.12g}") if isinstance(value, float) else value
+            _put(header, key, rounded, CARDS[key])
+
+
+def record_plane(
+    header: Any, planes: Array, error: float, n_pixels: int, lit: bool, add_keyword: Any
+) -> None:
+    """Record the planes, given as rows of level, slope along x and slope along y."""
+    level, along_x, along_y = planes.mean(axis=0).tolist()
+    _set(
+        header,
+        {
+            # Counting needs all that has come off, if this step ran before.
+            "BKGLEVEL": level + header.get("BKGLEVEL", 0.0),
+            "BKGLVRMS": float(planes[:, 0].std()),
+            "BKGDX": along_x,
+            "BKGDY": along_y,
+            "BKGERR": error,
+            "BKGNPIX": n_pixels,
+            "BKGLIT": lit,
+        },
+    )
+    summary = f"ccd=<CCDData>, regions=<{n_pixels} pixels>"
+    _log(header, "background_plane_subtract", "BKGPLANE", summary, add_keyword)
+
+
+def result_cards(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the cards that have a value, after the versions of format and package."""
+    known = {key: _legal(value) for key, value in values.items() if value is not None}
+    return {"EMFORMAT": FORMAT_VERSION, "EMVERS": package_version(), **known}
+
+
+def record_count(header: Any, step: str, values: Mapping[str, Any], add_keyword: Any) -> None:
+    """Turn the header of a frame into that of a result."""
+    for key, name in RENAMED.items():
+        if key in header:
+            _put(header, name, header.pop(key), f"{key} of the input frames")
+    _set(header, result_cards(values))
+    summary = f"method={values['EMMETHOD']}, frames={values['NCOMBINE']}"
+    _log(header, step, "LUCKY" if step == "lucky_stack" else "PHOTCNT", summary, add_keyword)

@@ -1,0 +1,1 @@
+"""What users get from counting: images, bins, light curves, tallies, region levels."""

@@ -1,0 +1,140 @@
+"""Light curves: apertures measured in bins of frames."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from emccdproc._utils.types import Array
+from emccdproc._utils.validators import check_count, check_number
+from emccdproc._utils.warning import warn
+from emccdproc.camera.model import EMCCDModel
+from emccdproc.io.dialects import cycle_time, start_time
+from emccdproc.io.provenance import result_cards
+from emccdproc.products.bins import count_bins
+from emccdproc.products.job import Job, open_job
+
+if TYPE_CHECKING:
+    from astropy.timeseries import TimeSeries
+
+
+def _weights(name: str, apertures: Any, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+    """Return the aperture, flat pixel index and weight of each pixel that is covered."""
+    if not hasattr(apertures, "to_mask"):
+        raise ValueError(
+            f"{name} must be a photutils pixel aperture, got {type(apertures).__name__}. "
+            "Convert a sky aperture with its to_pixel(wcs)."
+        )
+    masks = apertures.to_mask(method="exact")
+    rows = []
+    for index, mask in enumerate(masks if isinstance(masks, list) else [masks]):
+        image = mask.to_image(shape)
+        if image is None or not image.any():
+            raise ValueError(f"{name}[{index}] lies outside the frames. Positions are (x, y).")
+        pixels = np.flatnonzero(image)
+        rows.append((np.full(pixels.size, index), pixels, image.ravel()[pixels]))
+    which, pixels, weights = map(np.concatenate, zip(*rows, strict=True))
+    return which, pixels, weights
+
+
+def light_curve(
+    frames: Any,
+    model: EMCCDModel,
+    apertures: Any,
+    bin_frames: int,
+    *,
+    background: Any = None,
+    start: Any = None,
+    cycle: Any = None,
+    **options: Any,
+) -> TimeSeries:
+    """
+    Measure apertures in bins of frames, in one pass.
+
+    Parameters
+    ----------
+    frames, model
+        As for `bayes_photon_count`.
+    apertures : `~photutils.aperture.PixelAperture`
+        With one position or several.
+    bin_frames : int
+        Frames in each bin. A shorter last bin is scaled up to this, with larger errors.
+    background : `~photutils.aperture.PixelAperture`, optional
+        Where to measure the sky: one position for all, or one for each aperture. Its mean
+        is subtracted, and its error propagated.
+    start : `~astropy.time.Time` or str, optional
+        Start of the first frame. Default: from the header.
+    cycle : float or `~astropy.units.Quantity`, optional
+        Seconds from one frame to the next. Default: the header's cycle time, or else its
+        exposure time.
+    **options
+        As for `count_in_bins`.
+
+    Returns
+    -------
+    curve : `~astropy.timeseries.TimeSeries`
+        ``time`` at the middle of each bin, ``flux`` and ``flux_err`` in electrons per bin,
+        ``n_frames``, and ``n_masked`` pixels in the aperture. With several positions, the
+        columns have one value for each. A flux with a saturated pixel is NaN. ``meta`` has
+        the ``EM*`` cards.
+    """
+    from astropy.timeseries import TimeSeries
+
+    bin_frames = check_count("bin_frames", bin_frames)
+    with open_job(frames, model, spool=False, **options) as job:
+        shape = job.stack.shape
+        regions = [_weights("apertures", apertures, shape)]
+        if background is not None:
+            regions.append(_weights("background", background, shape))
+            if regions[1][0][-1] not in (0, regions[0][0][-1]):
+                raise ValueError("background must have one position, or one for each aperture.")
+        start, cycle = _clock(job, start, cycle)
+        pixels = np.unique(np.concatenate([region[1] for region in regions]))
+        bins = count_bins(job, bin_frames, np.unravel_index(pixels, shape))
+
+    def total(values: Array, region: tuple[Array, Array, Array], power: int = 1) -> Array:
+        which, covered, weights = region
+        terms = values[:, np.searchsorted(pixels, covered)] * weights**power
+        return np.add.reduceat(terms, np.flatnonzero(np.diff(which, prepend=-1)), axis=1)
+
+    usable = ~bins.mask
+    (flux, variance, area), *sky = (
+        (total(bins.photons * usable, r), total(bins.variance * usable, r, 2), total(usable, r))
+        for r in regions
+    )
+    if sky:
+        share = area / np.where(sky[0][2] > 0, sky[0][2], np.nan)
+        flux, variance = flux - share * sky[0][0], variance + share**2 * sky[0][1]
+    flux[(total(bins.saturated, regions[0]) > 0) | (area == 0)] = np.nan
+    scale = bin_frames / bins.n_frames[:, None] * u.electron
+    columns = {
+        "flux": flux * scale,
+        "flux_err": np.sqrt(variance) * scale,
+        "n_masked": total(bins.mask, regions[0], 0).astype(int),
+    }
+    if apertures.isscalar:
+        columns = {name: column[:, 0] for name, column in columns.items()}
+    middles = np.cumsum(bins.n_frames) - (bins.n_frames + 1) / 2
+    seconds = middles * cycle + min(job.calibration.exposure or cycle, cycle) / 2
+    return TimeSeries(
+        time=start + seconds * u.s,
+        data={**columns, "n_frames": bins.n_frames},
+        meta=result_cards(bins.cards),
+    )
+
+
+def _clock(job: Job, start: Any, cycle: Any) -> tuple[Any, float]:
+    from astropy.time import Time
+
+    part = job.stack.first
+    if cycle is None:
+        cycle = cycle_time(part.header or {}) or part.info.exposure or None
+    if cycle is None:
+        raise ValueError(f"{part.name} has no cycle or exposure time. Pass cycle= in seconds.")
+    start = start_time(part.header or {}) if start is None else Time(start)
+    if start is None:
+        warn(f"{part.name} has no start time, so times count from 2000-01-01. Pass start=.")
+        start = Time("2000-01-01T00:00:00")
+    return start, check_number("cycle", cycle, unit=u.s, positive=True)
