@@ -11,7 +11,7 @@ _HOMES = {
     "Tally": "products.tally",
     "background_plane_subtract": "bias.plane",
     "bayes_photon_count": "products.image",
-    "count_each_frame": "products.bins",
+    "count_each_frame": "products.each_frame",
     "count_in_bins": "products.bins",
     "efficiency": "estimators.metrics",
     "emccd_dark_fit": "darks.fit",
@@ -43,8 +43,8 @@ if TYPE_CHECKING:
     from emccdproc.lucky.select import select_frames as select_frames
     from emccdproc.lucky.stack import lucky_stack as lucky_stack
     from emccdproc.plotting.diagnostics import plot_diagnostics as plot_diagnostics
-    from emccdproc.products.bins import count_each_frame as count_each_frame
     from emccdproc.products.bins import count_in_bins as count_in_bins
+    from emccdproc.products.each_frame import count_each_frame as count_each_frame
     from emccdproc.products.image import bayes_photon_count as bayes_photon_count
     from emccdproc.products.light_curve import light_curve as light_curve
     from emccdproc.products.region import region_level as region_level

@@ -8,7 +8,7 @@ import numpy as np
 import emccdproc
 from emccdproc.camera.model import noise_of
 from emccdproc.camera.planning import variance_floor
-from emccdproc.estimators.paper import METHODS
+from emccdproc.estimators.methods import METHODS
 
 N_FRAMES = 20
 model = emccdproc.EMCCDModel(84.03, 3.88, 500, 3.9e-3, 4.1e-5)

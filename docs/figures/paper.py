@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import emccdproc
-from emccdproc.estimators.paper import basden_boundaries
+from emccdproc.estimators.basden import basden_boundaries
 
 PAPER = emccdproc.EMCCDModel(84.03, 3.88, 500, 3.9e-3, 4.1e-5)
 NOISELESS = emccdproc.EMCCDModel(200, 0, 100)

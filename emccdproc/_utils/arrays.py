@@ -1,12 +1,10 @@
 """Small operations on arrays that several subpackages use."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Image
 
 #: Its multiples, modulo 1, spread evenly and never repeat.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -27,7 +25,7 @@ def subsample(values: Array, most: int = 2**18) -> Array:
     return flat[~np.isnan(flat)] if flat.dtype.kind == "f" else flat
 
 
-def box_filter(combine: np.ufunc, image: Array, size: int) -> Array:
+def box_filter(combine: np.ufunc, image: Image, size: int) -> Image:
     """Combine the pixels in a small square around each, several times as fast as SciPy."""
     for axis in (0, 1):
         source, image = image.swapaxes(0, axis), image.copy()
@@ -46,4 +44,5 @@ def dither(size: int) -> Array:
 
 
 #: What the histograms add to successive samples. See `~emccdproc.camera.histogram_fit.Bins`.
-DITHER = dither(4096)
+DITHER_SIZE = 2**12
+DITHER = dither(DITHER_SIZE)

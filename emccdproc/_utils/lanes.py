@@ -6,8 +6,6 @@ twice as much. These types let a loop keep them in registers, on any processor.
 Indices are into an array's flat memory, and are not checked.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from typing import Any

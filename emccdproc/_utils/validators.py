@@ -1,7 +1,5 @@
 """The checks of arguments that several steps share."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Collection

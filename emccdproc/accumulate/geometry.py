@@ -1,84 +1,76 @@
 """Where each frame's samples land. Samples are moved, never interpolated."""
 
-from __future__ import annotations
-
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Image, PerFrame, Planes, Shape, Shifts
 from emccdproc._utils.validators import check_count
+from emccdproc.accumulate.flat import Flat
+from emccdproc.io.stack import Chunk
 
 _FINEST = 8
+
+
+def check_upsample(upsample: Any) -> int:
+    """Return ``upsample`` if it is a whole number that is not too large."""
+    if check_count("upsample", upsample) > _FINEST:
+        raise ValueError(f"upsample must be at most {_FINEST}, got {upsample}.")
+    return int(upsample)
 
 
 @dataclass(frozen=True)
 class Geometry:
     """
-    Shifts, as whole detector pixels and a phase on the finer grid.
+    The grid of a result, and the flat field of the detector.
 
-    Sums are kept in one plane of detector pixels for each phase.
+    A shift is split into whole detector pixels and a phase on the finer grid. Sums are kept in
+    one plane of detector pixels for each phase.
     """
 
-    shape: tuple[int, int]
+    shape: Shape
     upsample: int = 1
-    shifts: Array | None = None
+    flat: Flat | None = None
 
-    @classmethod
-    def checked(
-        cls, shape: tuple[int, int], shifts: Any, upsample: int, n_frames: int | None
-    ) -> Geometry:
-        """Check the arguments that `bayes_photon_count` documents."""
-        upsample = check_count("upsample", upsample)
-        if upsample > _FINEST:
-            raise ValueError(f"upsample must be at most {_FINEST}, got {upsample}.")
-        if shifts is not None:
-            shifts = np.array(shifts, float)
-            if shifts.ndim != 2 or shifts.shape[1] != 2 or not np.isfinite(shifts).all():
-                raise ValueError(
-                    "shifts must be finite numbers of shape (n_frames, 2), as (dy, dx); got "
-                    f"shape {shifts.shape}. Leave out frames whose shift is unknown."
-                )
-        geometry = cls(shape, upsample, shifts)
-        if n_frames is not None:
-            geometry.check_length(n_frames)
-        return geometry
+    def __post_init__(self) -> None:
+        if self.flat is not None and (shape := self.flat.valid.shape) != self.shape:
+            raise ValueError(f"flat must have the frames' shape {self.shape}, got {shape}.")
 
-    def check_length(self, n_frames: int, at_least: bool = False) -> None:
-        """Raise unless there is a shift for each frame."""
-        if self.shifts is None or len(self.shifts) == n_frames:
-            return
-        if not at_least or len(self.shifts) < n_frames:
-            raise ValueError(
-                f"shifts has {len(self.shifts)} rows for {'at least ' * at_least}{n_frames} "
-                "frames. Give one (dy, dx) for each frame."
-            )
-
-    def moves(self, index: Array) -> tuple[Array, Array]:
-        """Return the whole-pixel (dy, dx) and the plane of the frames at ``index``."""
-        if self.shifts is None:
-            return np.zeros((len(index), 2), np.int64), np.zeros(len(index), np.int64)
-        self.check_length(int(index[-1]) + 1, at_least=True)
+    def moves(self, chunk: Chunk) -> tuple[Shifts, PerFrame]:
+        """Return the whole-pixel (dy, dx) and the plane of each frame."""
+        if chunk.shifts is None:
+            return np.zeros((len(chunk), 2), np.int64), np.zeros(len(chunk), np.int64)
         # A frame that is moved right off the image adds nothing, however far it goes.
-        shifts = np.clip(self.shifts[index], np.negative(self.shape), self.shape)
-        whole, phase = np.divmod(
-            np.floor(shifts * self.upsample + 0.5).astype(np.int64), self.upsample
-        )
+        shifts = np.clip(chunk.shifts, np.negative(self.shape), self.shape)
+        steps = np.floor(shifts * self.upsample + 0.5).astype(np.int64, order="C")
+        whole, phase = np.divmod(steps, self.upsample)
         return whole, phase[:, 0] * self.upsample + phase[:, 1]
 
-    def overlap(self, move: Array) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    def overlap(self, move: Iterable[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """Return the pixels of a frame that stay on the image, and where they land."""
         source, target = (
             tuple(
                 slice(max(sign * d, 0), size + min(sign * d, 0))
-                for d, size in zip(move.tolist(), self.shape, strict=True)
+                for d, size in zip(move, self.shape, strict=True)
             )
             for sign in (-1, 1)
         )
         return source, target
 
-    def covered(self, planes: Array) -> Array:
+    def moved(self, frames: Cube, moves: Shifts) -> Cube:
+        """Return frames of floats after their whole-pixel moves, with NaN where nothing lands."""
+        if not moves.any():
+            return frames
+        moved = np.full(frames.shape, np.nan, frames.dtype)
+        for frame, result, move in zip(frames, moved, moves.tolist(), strict=True):
+            source, target = self.overlap(move)
+            result[target] = frame[source]
+        return moved
+
+    def covered(self, planes: Planes) -> Planes:
         """Spread sums, planes first, over all the fine pixels that each sample covers."""
         fine = self.upsample
         if fine == 1:
@@ -92,32 +84,32 @@ class Geometry:
             spread = begun
         return spread.reshape(planes.shape)
 
-    def image(self, planes: Array) -> Array:
-        """Interleave the planes into one image on the finer grid."""
-        fine, (height, width) = self.upsample, self.shape
-        image = planes.reshape(fine, fine, height, width).transpose(2, 0, 3, 1)
-        return image.reshape(height * fine, width * fine)
+    def image(self, planes: Planes) -> Image:
+        """Interleave the planes into one image on the finer grid, for each of any leading axes."""
+        fine, (height, width), leading = self.upsample, self.shape, planes.shape[:-3]
+        image = planes.reshape(-1, fine, fine, height, width).transpose(0, 3, 1, 4, 2)
+        return image.reshape(*leading, height * fine, width * fine)
 
-    def averaged(self, images: Array, valid: Array, index: Array) -> Array:
-        """Return the mean over the frames at ``index`` of images fixed to the detector."""
-        layers = np.concatenate([np.where(valid, images, 0), valid[None]])
+    def mean_flat(self, moves: Counter[tuple[int, ...]]) -> Array | None:
+        """Return the flat's planes and their errors, averaged over so many of each move."""
+        if self.flat is None:
+            return None
+        layers = np.concatenate([np.where(self.flat.valid, self.flat.images, 0), [self.flat.valid]])
         total = np.zeros((self.upsample**2, *layers.shape))
-        places, counts = np.unique(np.column_stack(self.moves(index)), axis=0, return_counts=True)
-        for place, count in zip(places, counts, strict=True):
-            source, target = self.overlap(place[:2])
-            total[(place[2], slice(None), *target)] += count * layers[(slice(None), *source)]
+        for (*move, plane), count in sorted(moves.items()):
+            source, target = self.overlap(move)
+            total[plane][:, *target] += count * layers[:, *source]
         total = self.covered(total)
         return np.moveaxis(total[:, :-1] / np.maximum(total[:, -1:], 1), 1, 0)
 
-    def moved_wcs(self, wcs: Any) -> Any:
+    def moved_wcs(self, wcs: Any, mean_shift: Array) -> Any:
         """Return the WCS of the result. That of the input is for its mean position."""
-        if wcs is None or (self.shifts is None and self.upsample == 1):
+        if wcs is None or (self.upsample == 1 and not mean_shift.any()):
             return wcs
         from astropy.wcs import Sip
 
         wcs, fine = wcs.deepcopy(), self.upsample
-        mean = np.zeros(2) if self.shifts is None else self.shifts.mean(axis=0)[::-1]
-        wcs.wcs.crpix = (wcs.wcs.crpix + mean - 0.5) * fine + 0.5
+        wcs.wcs.crpix = (wcs.wcs.crpix + mean_shift[::-1] - 0.5) * fine + 0.5
         if wcs.wcs.has_cd():
             wcs.wcs.cd = wcs.wcs.cd / fine
         else:

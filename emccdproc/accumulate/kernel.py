@@ -1,11 +1,9 @@
 """
-The compiled counting pass. ``tests/counting/twins.py`` has its readable twin.
+The compiled counting pass. ``tests/accumulate/twins.py`` has its twin in NumPy.
 
 Each sample adds to a few sums of its pixel. Eight frames are added in float32 and then
 go into a float64, so rounding does not grow with the number of frames.
 """
-
-from __future__ import annotations
 
 from typing import Any
 
@@ -26,14 +24,25 @@ from emccdproc._utils.lanes import (
     root,
     where_known,
 )
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import (
+    Array,
+    Cube,
+    FrameNumbers,
+    Image,
+    Mask,
+    PerFrame,
+    Shifts,
+    SumsByKind,
+)
+from emccdproc.bias.baseline import BiasPattern
+from emccdproc.calibration.threshold import TermShape
 
 #: The sums: samples, signal, samples above threshold, and three functions of the signal
 #: that together hold almost all that its histogram does.
 COUNT, SIGNAL, ABOVE, STEP, SHOULDER, ROOT = range(6)
 N_SUMS = 6
-#: Order of the constants that shape those functions.
-CUT, RAMP_SLOPE, RAMP_START, KNEE, TOP, GAIN = range(6)
+#: A method that needs a sum of its own has it after those.
+OWN_SUM = N_SUMS
 
 # Frames whose sums stay in registers, and pixels whose sums stay in cache.
 _GROUP, _BAND = 8, 8192
@@ -59,7 +68,7 @@ def _untrailed(
         two = load_row(array, row, x - 2 * direction, width, _ZERO)
         three = load_row(array, row, x - 3 * direction, width, _ZERO)
     if holds_floats(array):
-        # A missing sample spoils the next one; its faint effect further on is let pass.
+        # A missing sample takes the next one with it; its faint effect further on is let pass.
         two = where_known(two - stand_in, two) + stand_in
         three = where_known(three - stand_in, three) + stand_in
     return own - taps[0] * one - taps[1] * two - taps[2] * three
@@ -67,26 +76,26 @@ def _untrailed(
 
 @borrowing
 def _add_row(
-    samples: Array, frames: Array, frame_zeros: Array, y: int, dy: int, dx: int, offsets: Array,
-    limits: Array, ones: Array, taps: Any, direction: int, constants: Any, want_above: bool,
-    want_shape: bool, sums: Array, flagged: Array,
+    samples: Cube, frames: FrameNumbers, frame_zeros: PerFrame, y: int, dy: int, dx: int,
+    offsets: Image, limits: Image, ones: Array, taps: Any, direction: int, shape: TermShape,
+    want_above: bool, want_shape: bool, sums: SumsByKind, flagged: Mask,
 ) -> None:  # fmt: skip
     """Add row ``y`` of a few frames that move alike."""
     _, height, width = samples.shape
-    cut, slope, start, knee, top, gain = constants
+    cut, slope, start, knee, top, gain = shape
     for target in range(0, width, LANES):
         x = target - dx
         inner = 3 <= x <= width - LANES - 3
         limit = load_row(limits, y * width, x, width, np.nan)
         offset = _untrailed(offsets, y * width, x, taps, direction, _ZERO, inner)
-        per_level = _untrailed(ones, 0, x, taps, direction, _ZERO, inner)
+        per_zero = _untrailed(ones, 0, x, taps, direction, _ZERO, inner)
         missing = signal = above = step = shoulder = rise = where_known(_ZERO, _ZERO)
         for n in range(len(frames)):
             frame = np.uint64(frames[n])
             row, frame_zero = (frames[n] * height + y) * width, frame_zeros[frame]
             prefetch(samples, row + x + _AHEAD)
             values = _untrailed(samples, row, x, taps, direction, frame_zero, inner)
-            values = values - (per_level * frame_zero + offset)
+            values = values - (per_zero * frame_zero + offset)
             if any_above(values, limit):
                 flagged[frame, y] = True
             if holds_floats(samples):
@@ -116,31 +125,35 @@ def _add_row(
 
 
 @kernel
-def tally(
-    samples: Array, chosen: Array, frame_zeros: Array, moves: Array, offsets: Array, limits: Array,
-    taps: Array, direction: int, constants: Array, want_above: bool, want_shape: bool,
-    sums: Array, flagged: Array,
+def add_frames(
+    samples: Cube, chosen: FrameNumbers, frame_zeros: PerFrame, moves: Shifts, pattern: BiasPattern,
+    limits: Image, shape: TermShape, wanted: tuple[bool, bool], sums: SumsByKind, flagged: Mask,
 ) -> None:  # fmt: skip
     """
     Add the ``chosen`` frames to ``sums``, each moved by its whole-pixel ``moves``.
 
     A NaN sample or limit is skipped. Rows where a sample passes its limit are marked in
-    ``flagged``, for `hits.single_out` to look at.
+    ``flagged``, for `flag_outliers` to look at. ``wanted`` says whether to make the sum `ABOVE`,
+    and whether to make the three after it.
     """
-    _, height, width = samples.shape
+    n_frames, height, width = samples.shape
+    (offsets, taps, direction), (want_above, want_shape) = pattern, wanted
     # Lanes use flat memory with no checks.
     if not (
         offsets.shape == limits.shape == sums.shape[1:] == (height, width)
+        and (len(frame_zeros), height) == (len(moves), height) == flagged.shape == samples.shape[:2]
+        and (len(sums) >= N_SUMS and abs(direction) == 1)
         and samples.flags.c_contiguous
         and sums.flags.c_contiguous
         and offsets.flags.c_contiguous
         and limits.flags.c_contiguous
     ):
         raise ValueError("The maps and sums do not match the frames.")
-    # Tuples live in registers.
+    for frame in chosen:
+        if not 0 <= frame < n_frames:
+            raise ValueError("A chosen frame is not among the samples.")
+    # A tuple lives in registers.
     three_taps = taps[0], taps[1], taps[2]
-    cut, slope, start_of_ramp, knee, top, gain = constants
-    shape = cut, slope, start_of_ramp, knee, top, gain
     band, ones = max(_BAND // width, 1), np.ones(width, np.float32)
     for first_row in range(0, height, band):
         start = 0
@@ -149,23 +162,24 @@ def tally(
             stop, last = start + 1, min(start + _GROUP, chosen.size)
             while stop < last and moves[chosen[stop], 0] == dy and moves[chosen[stop], 1] == dx:
                 stop += 1
-            frames = chosen[start:stop]
+            frames, start = chosen[start:stop], stop
+            if not (-height < dy < height and -width < dx < width):
+                continue
             for y in range(max(first_row - dy, 0), min(min(first_row + band, height) - dy, height)):
                 _add_row(
                     samples, frames, frame_zeros, y, dy, dx, offsets, limits, ones,
                     three_taps, direction, shape, want_above, want_shape, sums, flagged,
                 )  # fmt: skip
-            start = stop
 
 
-def terms(values: Array, constants: Array) -> Array:
+def terms(values: Array, shape: TermShape) -> SumsByKind:
     """Return what each of the ``values`` adds to each sum."""
     row = read_only(np.array(values, np.float32, ndmin=3))
     sums, nothing = np.zeros((N_SUMS, 1, row.size)), np.zeros((1, row.size), np.float32)
     if row.size:
-        tally(
+        add_frames(
             row, np.zeros(1, np.intp), np.zeros(1, np.float32), np.zeros((1, 2), np.int64),
-            nothing, nothing, np.zeros(3, np.float32), 1, constants, True, True, sums,
+            BiasPattern(nothing, np.zeros(3, np.float32), 1), nothing, shape, (True, True), sums,
             np.zeros((1, 1), bool),
         )  # fmt: skip
     return sums[:, 0]

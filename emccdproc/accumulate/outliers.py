@@ -1,23 +1,35 @@
 """Finding cosmic rays and saturated samples in the rows that the counting pass has flagged."""
 
-from __future__ import annotations
+from typing import NamedTuple
 
 import numpy as np
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Image, Mask, PerFrame
+from emccdproc.bias.baseline import BiasPattern
 
-#: Bits that say why a sample was singled out.
+#: Bits that say why a sample was flagged. A cosmic ray affects more samples than it hits.
 AFFECTED, HIT, NEW_HIT, SATURATED, TOP_CODE = (1 << bit for bit in range(5))
 FOURTEEN_BITS = 16383
 
 
+class OutlierLimits(NamedTuple):
+    """What a sample is judged against. All but ``saturation`` count from the zero, in ADU."""
+
+    cosmic_ray: Image
+    robust_mean: Image
+    gain: float
+    read_noise: float
+    saturation: float
+    #: Share of the limit at which a grazing track is sought.
+    track_share: float
+
+
 @kernel
-def _cleaned(
-    frame: Array, frame_zero: float, offsets: Array, taps: Array, direction: int, y: int, x: int
-) -> float:
+def _cleaned(frame: Image, zero: float, pattern: BiasPattern, y: int, x: int) -> float:
     """Return one sample as the counting pass sees it."""
-    own = np.float32(frame[y, x]) - frame_zero - offsets[y, x]
+    offsets, taps, direction = pattern
+    own = np.float32(frame[y, x]) - zero - offsets[y, x]
     if taps[0] == 0 and taps[1] == 0:
         return own
     one = two = three = np.float32(0)
@@ -25,29 +37,23 @@ def _cleaned(
         column = x - lag * direction
         inside = 0 <= column < frame.shape[1]
         three, two = two, one
-        one = (
-            np.float32(frame[y, column]) - frame_zero - offsets[y, column]
-            if inside
-            else np.float32(0)
-        )
+        one = np.float32(frame[y, column]) - zero - offsets[y, column] if inside else np.float32(0)
     further = taps[1] * two + taps[2] * three
     return own - (taps[0] * one + (np.float32(0) if np.isnan(further) else further))
 
 
 @kernel
-def _around(frame: Array, frame_zero: float, y: int, x: int) -> float:
+def _around(frame: Image, zero: float, y: int, x: int) -> float:
     """Return the signal in the nine pixels around one."""
     total = 0.0
     for row in range(max(y - 1, 0), min(y + 2, frame.shape[0])):
         for column in range(max(x - 1, 0), min(x + 2, frame.shape[1])):
-            total += frame[row, column] - frame_zero
+            total += frame[row, column] - zero
     return total
 
 
 @kernel
-def _is_in_halo(
-    frame: Array, frame_zero: float, robust_mean: Array, y: int, x: int, peak: float
-) -> bool:
+def _is_in_halo(frame: Image, zero: float, robust_mean: Image, y: int, x: int, peak: float) -> bool:
     """Tell whether light surrounds a peak, as it does a speckle and not a cosmic ray."""
     height, width = frame.shape
     lit_rows = 0
@@ -55,16 +61,15 @@ def _is_in_halo(
         if 0 <= row < height:
             excess = 0.0
             for column in range(max(x - 5, 0), min(x + 6, width)):
-                excess += frame[row, column] - frame_zero - 1.5 * robust_mean[row, column]
+                excess += frame[row, column] - zero - 1.5 * robust_mean[row, column]
             lit_rows += excess > 11 * 0.02 * peak
     return lit_rows >= 2
 
 
 @kernel
 def _flag_tail(
-    frame: Array, frame_zero: float, offsets: Array, robust_mean: Array, sigma: float, y: int, x: int,
-    marks: Array,
-) -> None:  # fmt: skip
+    frame: Image, zero: float, offsets: Image, limits: OutlierLimits, y: int, x: int, marks: Image
+) -> None:
     """Mark a sample and its tail either way, which may run on into the next row."""
     height, width = frame.shape
     marks[y, x] |= AFFECTED
@@ -81,59 +86,55 @@ def _flag_tail(
                 margin -= 1
                 continue
             length += 1
-            value = frame[row, column] - frame_zero - offsets[row, column]
-            quiet += not value > max(sigma, robust_mean[row, column])
+            value = frame[row, column] - zero - offsets[row, column]
+            quiet += not value > max(limits.read_noise, limits.robust_mean[row, column])
             margin = (length - 3) // 2
 
 
 @kernel
 def flag_outliers(
-    samples: Array, flagged: Array, frame_zeros: Array, offsets: Array, taps: Array, direction: int,
-    cosmic_limits: Array, robust_mean: Array, gain: float, sigma: float, saturation: float,
-    track_share: float,
-) -> tuple[Array, Array]:  # fmt: skip
+    samples: Cube, flagged: Mask, frame_zeros: PerFrame, pattern: BiasPattern, limits: OutlierLimits
+) -> tuple[Array, Array]:
     """
     Find cosmic rays and saturated samples around the flagged rows.
 
-    Return rows of frame, y, x and bits, and the values that `tally` has counted there.
+    Return rows of frame, y, x and bits, and the values that `add_frames` has counted there.
     """
     _, height, width = samples.shape
+    offsets, robust_mean, gain = pattern.offsets, limits.robust_mean, limits.gain
     marks = np.zeros((height, width), np.uint8)
     found = [(0, 0, 0, np.int64(0)) for _ in range(0)]
     for index in range(len(samples)):
         if not flagged[index].any():
             continue
-        frame, frame_zero = samples[index], frame_zeros[index]
+        frame, zero = samples[index], frame_zeros[index]
         for y in range(height):
             for x in range(width if flagged[index, y] else 0):
-                if frame[y, x] >= saturation:
+                if frame[y, x] >= limits.saturation:
                     marks[y, x] |= SATURATED
                 elif frame[y, x] == FOURTEEN_BITS:
                     marks[y, x] |= TOP_CODE
-                limit = cosmic_limits[y, x]
-                if not frame[y, x] - frame_zero - offsets[y, x] > track_share * limit:
+                limit = limits.cosmic_ray[y, x]
+                if not frame[y, x] - zero - offsets[y, x] > limits.track_share * limit:
                     continue
-                value = _cleaned(frame, frame_zero, offsets, taps, direction, y, x)
+                value = _cleaned(frame, zero, pattern, y, x)
                 if not (
-                    value > limit
-                    or _around(frame, frame_zero, y, x) > 2 * limit + 24 * robust_mean[y, x]
+                    value > limit or _around(frame, zero, y, x) > 2 * limit + 24 * robust_mean[y, x]
                 ):
                     continue
                 if not marks[y, x] & AFFECTED:
-                    if _is_in_halo(frame, frame_zero, robust_mean, y, x, value):
+                    if _is_in_halo(frame, zero, robust_mean, y, x, value):
                         continue
                     marks[y, x] |= NEW_HIT
-                    _flag_tail(frame, frame_zero, offsets, robust_mean, sigma, y, x, marks)
+                    _flag_tail(frame, zero, offsets, limits, y, x, marks)
                 marks[y, x] |= HIT
                 # Charge spreads to the rows beside, as far as the first that is faint.
                 for way in (1, -1):
                     row = y + way
                     while 0 <= row < height and abs(row - y) <= 4:
-                        bright = frame[row, x] - frame_zero > 2 * robust_mean[row, x] + 1.5 * gain
+                        bright = frame[row, x] - zero > 2 * robust_mean[row, x] + 1.5 * gain
                         if bright and not marks[row, x] & AFFECTED:
-                            _flag_tail(
-                                frame, frame_zero, offsets, robust_mean, sigma, row, x, marks
-                            )
+                            _flag_tail(frame, zero, offsets, limits, row, x, marks)
                         for column in range(max(x - 1, 0), min(x + 2, width)):
                             marks[row, column] |= AFFECTED
                         if not bright:
@@ -151,5 +152,5 @@ def flag_outliers(
     places, values = np.empty((len(found), 4), np.int64), np.empty(len(found), np.float32)
     for n, (index, y, x, bits) in enumerate(found):
         places[n, 0], places[n, 1], places[n, 2], places[n, 3] = index, y, x, bits
-        values[n] = _cleaned(samples[index], frame_zeros[index], offsets, taps, direction, y, x)
+        values[n] = _cleaned(samples[index], frame_zeros[index], pattern, y, x)
     return places, values

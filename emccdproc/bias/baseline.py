@@ -1,10 +1,11 @@
-"""Everything that comes off a sample before it is judged: level, structure, trail."""
+"""Everything that comes off a sample before it is judged: zero, bias structure and trail."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -12,11 +13,12 @@ from scipy import ndimage
 from emccdproc._utils.arrays import GOLDEN_RATIO, dither
 from emccdproc._utils.compile import inlined, kernel
 from emccdproc._utils.lanes import prefetch
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Histogram, Image, Mask, PerFrame, Pixels
 from emccdproc.bias.peak import ReadNoisePeaks, ZeroFinder, zero_finder
+from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
-# A level is fitted to between so many samples: frames are thinned, or pooled.
+# A zero is fitted to between so many samples: frames are subsampled, or pooled.
 _PROBE_SAMPLES = 8192
 _POOL_SAMPLES = 1024
 _RUN = 32
@@ -28,20 +30,28 @@ def trail_filter(trail: tuple[float, ...]) -> Array:
     return np.array([first, second - first**2, first**3 - 2 * first * second], np.float32)
 
 
+class BiasPattern(NamedTuple):
+    """What is the same in every frame: each pixel's offset, and the filter that undoes a trail."""
+
+    offsets: Image
+    taps: Array
+    direction: int
+
+
 @dataclass(frozen=True)
 class Probe:
-    """The pixels on which each frame's level is measured."""
+    """The pixels on which each frame's zero is measured."""
 
     finder: ZeroFinder
     rows: Array
     columns: Array
     dither: Array
-    samples_per_level: float = _POOL_SAMPLES
+    samples_per_zero: float = _POOL_SAMPLES
 
     @property
     def pool(self) -> int:
-        """Frames that share one level."""
-        return math.ceil(self.samples_per_level / self.rows.size)
+        """Frames that share one zero."""
+        return math.ceil(self.samples_per_zero / self.rows.size)
 
 
 @dataclass(frozen=True)
@@ -49,12 +59,12 @@ class Baseline:
     """
     How to bring raw samples to ADU above the centre of the read noise.
 
-    With no probe, every frame has the level ``zero``. If ``steady``, a frame keeps it
+    With no probe, every frame has the same ``zero``. If ``steady``, a frame keeps it
     unless its own is clearly another, so that a clean camera gains no noise.
     """
 
     zero: float
-    offsets: Array
+    offsets: Image
     taps: Array
     direction: int = 1
     probe: Probe | None = None
@@ -66,37 +76,38 @@ class Baseline:
 
     @property
     def pool(self) -> int:
-        """Frames that share one level."""
+        """Frames that share one zero."""
         return 1 if self.probe is None else self.probe.pool
 
-    def histograms(self, samples: Array) -> Array:
+    @property
+    def pattern(self) -> BiasPattern:
+        """The offsets and the trail, as kernels take them."""
+        return BiasPattern(self.offsets, self.taps, int(self.direction))
+
+    def histograms(self, samples: Cube) -> Histogram:
         """Return a histogram of the probe for each pool of frames."""
         assert self.probe is not None
         probe, bins = self.probe, self.probe.finder.bins
         counts = np.zeros((math.ceil(len(samples) / self.pool), bins.size))
-        _bin_probe(
-            samples, self.offsets, self.zero, self.taps, self.direction,
-            probe.rows, probe.columns, probe.dither, bins.first, bins.width, self.pool, counts,
-        )  # fmt: skip
+        pixels = probe.rows, probe.columns
+        _bin_probe(samples, self.pattern, self.zero, pixels, probe.dither, bins, self.pool, counts)
         return counts
 
-    def peaks(self, counts: Array) -> ReadNoisePeaks:
-        """Return how far the level of each histogram is from `zero`."""
+    def peaks(self, counts: Histogram) -> ReadNoisePeaks:
+        """Return how far the zero of each histogram is from `zero`."""
         assert self.probe is not None
-        peaks = self.probe.finder.locate(counts)
+        centre, error, share = self.probe.finder.locate(counts)
         # Undoing the trail scales a constant offset too.
         scale = 1 / (1 - float(self.taps.sum()))
-        return ReadNoisePeaks(
-            peaks.centre * scale + self.correction, peaks.error * scale, peaks.share
-        )
+        return ReadNoisePeaks(centre * scale + self.correction, error * scale, share)
 
     def moved(self, residual: float) -> Baseline:
         """Return the baseline that leaves none of a ``residual`` in subtracted frames."""
         step = residual / (1 - float(self.taps.sum()))
         return replace(self, zero=self.zero + step, correction=self.correction + step)
 
-    def frame_zeros(self, samples: Array) -> Array:
-        """Return the level of each frame."""
+    def frame_zeros(self, samples: Cube) -> PerFrame:
+        """Return the zero of each frame."""
         if self.probe is None:
             return np.full(len(samples), self.zero)
         peaks = self.peaks(self.histograms(samples))
@@ -105,22 +116,14 @@ class Baseline:
         trust = np.where(clear, 1.0, spread**2 / (spread**2 + peaks.error**2))
         return np.repeat(self.zero + trust * peaks.centre, self.pool)[: len(samples)]
 
-    def subtract(self, samples: Array, frame_zeros: Array | None = None) -> Array:
+    def subtract(self, samples: Cube, frame_zeros: PerFrame) -> Cube:
         """Return the frames in ADU above the centre of the read noise, as float32."""
-        frame_zeros = self.frame_zeros(samples) if frame_zeros is None else frame_zeros
         cleaned = np.empty(samples.shape, np.float32)
-        _subtract(
-            samples,
-            frame_zeros.astype(np.float32),
-            self.offsets,
-            self.taps,
-            self.direction,
-            cleaned,
-        )
+        _subtract(samples, frame_zeros.astype(np.float32), self.pattern, cleaned)
         return cleaned
 
 
-def _probe_over(pixels: Array, finder: ZeroFinder, most: int) -> Probe:
+def _probe_over(pixels: Mask, finder: ZeroFinder, most: int) -> Probe:
     index = np.flatnonzero(pixels)
     if index.size > most:
         # Short runs, scattered over all rows and columns, are cheap to fetch.
@@ -130,7 +133,7 @@ def _probe_over(pixels: Array, finder: ZeroFinder, most: int) -> Probe:
     return Probe(finder, rows, columns, dither(index.size))
 
 
-def _places_to_look(samples: Array, usable: Array, overscan: Array | None) -> Iterator[Array]:
+def _places_to_look(samples: Cube, usable: Mask, overscan: Mask | None) -> Iterator[Array]:
     yield usable
     if overscan is not None and (overscan & usable).any():
         yield overscan & usable
@@ -144,9 +147,9 @@ def _places_to_look(samples: Array, usable: Array, overscan: Array | None) -> It
 
 
 def _fit_at(
-    start: Baseline, samples: Array, noise: Noise, pixels: Array
+    start: Baseline, samples: Cube, noise: Noise, pixels: Mask
 ) -> tuple[float, Baseline] | None:
-    """Return the level's error and the baseline, if the peak shows in these pixels."""
+    """Return the zero's error and the baseline, if the peak shows in these pixels."""
     # An error in the level costs less the more ADU a photon has.
     most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
     probe = _probe_over(pixels, zero_finder(noise, 0.3), most)
@@ -170,14 +173,9 @@ def _fit_at(
         flux = round(math.sqrt(-math.log(share)) * 5) ** 2 / 25
         # At low gain, light buries the peak, and a small histogram has false ones.
         buried = math.exp(2 * min(flux, 2.2)) if noise.gain < 6 * noise.sigma else 1.0
-        found = replace(
-            found,
-            zero=found.zero + shift,
-            probe=replace(
-                probe, finder=zero_finder(noise, flux), samples_per_level=_POOL_SAMPLES * buried
-            ),
-            share=share,
-        )
+        finder, n_samples = zero_finder(noise, flux), _POOL_SAMPLES * buried
+        probe = replace(probe, finder=finder, samples_per_zero=n_samples)
+        found = replace(found, zero=found.zero + shift, probe=probe, share=share)
     freedom = centres.size - 1
     excess = float(weights @ (centres - shift) ** 2) - freedom
     wanders = excess > 5 * math.sqrt(2 * freedom) + 0.1 * freedom + 6
@@ -190,10 +188,10 @@ def _fit_at(
 
 
 def fit_baseline(
-    start: Baseline, samples: Array, noise: Noise, usable: Array, overscan: Array | None
+    start: Baseline, samples: Cube, noise: Noise, usable: Mask, overscan: Mask | None
 ) -> Baseline | None:
     """
-    Measure the level of the first frames, or return None if light hides it.
+    Measure the zero of the first frames, or return None if light hides it.
 
     The result is `steady` at ``start.zero`` unless the frames show otherwise.
     """
@@ -213,9 +211,10 @@ def fit_baseline(
 
 @kernel
 def _bin_probe(
-    samples: Array, offsets: Array, zero: float, taps: Array, direction: int,
-    rows: Array, columns: Array, dither: Array, first: float, width: int, pool: int, counts: Array,
+    samples: Cube, pattern: BiasPattern, zero: float, probe: Pixels, dither: Array, bins: Bins,
+    pool: int, counts: Histogram,
 ) -> None:  # fmt: skip
+    (offsets, taps, direction), (rows, columns), (first, width, _) = pattern, probe, bins
     n_taps = 3 if taps[0] != 0 or taps[1] != 0 else 0
     # Where a sample lies, and what is fixed in its value, are the same in every frame.
     places = np.zeros((n_taps + 1, rows.size), np.uint32)
@@ -245,17 +244,12 @@ def _bin_probe(
 
 
 @kernel
-def _subtract(
-    samples: Array, frame_zeros: Array, offsets: Array, taps: Array, direction: int, cleaned: Array
-) -> None:
-    width = samples.shape[2]
+def _subtract(samples: Cube, frame_zeros: PerFrame, pattern: BiasPattern, cleaned: Cube) -> None:
+    (offsets, taps, direction), width = pattern, samples.shape[2]
     padded = np.zeros(width + 6, np.float32)
     row = padded[3:-3]
-    one, two, three = (
-        padded[3 - direction :],
-        padded[3 - 2 * direction :],
-        padded[3 - 3 * direction :],
-    )
+    one, two = padded[3 - direction :], padded[3 - 2 * direction :]
+    three = padded[3 - 3 * direction :]
     first, second, third = taps[0], taps[1], taps[2]
     for frame in range(len(samples)):
         frame_zero = frame_zeros[frame]
@@ -270,5 +264,5 @@ def _subtract(
 
 @inlined
 def _known(value: float) -> float:
-    """A missing sample spoils the next one; its faint effect further on is let pass."""
+    """A missing sample takes the next one with it; its faint effect further on is let pass."""
     return np.float32(0) if np.isnan(value) else value  # type: ignore[return-value]

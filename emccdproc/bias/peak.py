@@ -6,19 +6,19 @@ that hardly responds to pixels with 1, 2, 3... photons, so neither the amount of
 nor its unevenness moves the answer.
 """
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Histogram
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Grid, Noise, poisson_weights
 
-_SEARCH = 40  # read noises either way
+#: How far a zero is sought, in read noises either way.
+ZERO_RANGE = 40
 _SUBSTEPS = 4
 _MOST_PHOTONS = 8
 # Errors from unknown light are balanced against the noise of this many samples.
@@ -29,8 +29,7 @@ _LEAST_SAMPLES = 60
 _LARGEST_ERROR = 0.15
 
 
-@dataclass(frozen=True)
-class ReadNoisePeaks:
+class ReadNoisePeaks(NamedTuple):
     """Read-noise peaks of some histograms. The error is infinite where none is seen."""
 
     centre: Array
@@ -49,7 +48,7 @@ class ZeroFinder:
     first_tap: int
     dark_slope: float
 
-    def locate(self, counts: Array) -> ReadNoisePeaks:
+    def locate(self, counts: Histogram) -> ReadNoisePeaks:
         """Find the peak in each row of ``counts``."""
         place, error, share = _locate(
             np.ascontiguousarray(counts, np.float64), self.psi, self.first_tap
@@ -68,7 +67,7 @@ class ZeroFinder:
 def zero_finder(noise: Noise, flux: float) -> ZeroFinder:
     """Return the finder that is most precise near ``flux`` photons per sample."""
     sigma = max(noise.sigma, 0.7)
-    bins = Bins.spanning(sigma, -_SEARCH * sigma, _SEARCH * sigma)
+    bins = Bins.spanning(sigma, -ZERO_RANGE * sigma, ZERO_RANGE * sigma)
     first_tap = -int(5 * sigma / bins.width) - 1
     n_taps = int(6 * sigma / bins.width) + 3 - first_tap
     step = bins.width / _SUBSTEPS
@@ -99,7 +98,7 @@ def zero_finder(noise: Noise, flux: float) -> ZeroFinder:
 
 
 @kernel
-def _score(counts: Array, psi: Array, start: int) -> float:
+def _score(counts: Histogram, psi: Array, start: int) -> float:
     total = 0.0
     for tap in range(max(0, -start), min(psi.size, counts.size - start)):
         total += counts[start + tap] * psi[tap]
@@ -107,7 +106,7 @@ def _score(counts: Array, psi: Array, start: int) -> float:
 
 
 @kernel
-def _locate(histograms: Array, psi: Array, first_tap: int) -> tuple[Array, Array, Array]:
+def _locate(histograms: Histogram, psi: Array, first_tap: int) -> tuple[Array, Array, Array]:
     """Return each steepest root in bins, its error, and its slope per sample."""
     places = np.zeros(len(histograms))
     errors = np.full(len(histograms), np.inf)

@@ -1,7 +1,5 @@
 """The background plane of section 5 of Lantz et al. (2008)."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -9,18 +7,21 @@ import numpy as np
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 from scipy import ndimage
 
-from emccdproc._utils.arrays import dither, subsample
-from emccdproc._utils.types import Array
+from emccdproc._utils.arrays import DITHER, subsample
+from emccdproc._utils.types import Array, Frames, Mask, Region
 from emccdproc._utils.warning import warn
 from emccdproc.io.parser import read_frames
 from emccdproc.io.provenance import record_plane
 from emccdproc.io.regions import region_mask
+from emccdproc.io.stack import LARGEST_VALUE
 
 _SAMPLES_AT_ONCE = 2**22
 _WIDEST_DARKNESS = 100
 
 
-def background_plane_subtract(ccd: Any, regions: Any = None, *, add_keyword: Any = True) -> CCDData:
+def background_plane_subtract(
+    ccd: Frames, regions: Region = None, *, add_keyword: Any = True
+) -> CCDData:
     """
     Subtract from each frame a least-squares plane through its unlit regions.
 
@@ -75,7 +76,7 @@ def background_plane_subtract(ccd: Any, regions: Any = None, *, add_keyword: Any
     values = cube.data[:, pixels].astype(float)
     if cube.mask is not None:
         values[cube.mask[:, pixels]] = np.nan
-    values[np.isinf(values)] = np.nan
+    values[np.abs(values) > LARGEST_VALUE] = np.nan
     coefficients, covariances, residuals = _fit_planes(values, basis[:, pixels], pixels)
     fitted = np.isfinite(coefficients[:, 0])
     if not fitted.any():
@@ -123,7 +124,7 @@ def background_plane_subtract(ccd: Any, regions: Any = None, *, add_keyword: Any
     )
 
 
-def _corners(height: int, width: int) -> Array:
+def _corners(height: int, width: int) -> Mask:
     side = max(min(height, width) // 8, 2)
     rows, columns = np.ones(height, bool), np.ones(width, bool)
     rows[side:-side] = columns[side:-side] = False
@@ -141,7 +142,7 @@ def _least_squares(values: Array, basis: Array) -> tuple[Array, Array]:
     return np.einsum("fij,fj->fi", inverse, np.where(used, values, 0) @ basis.T), inverse
 
 
-def _fit_planes(values: Array, basis: Array, pixels: Array) -> tuple[Array, Array, Array]:
+def _fit_planes(values: Array, basis: Array, pixels: Mask) -> tuple[Array, Array, Array]:
     # A cosmic ray must not tilt the plane against which it is judged.
     ordered, count = np.sort(values), np.isfinite(values).sum(axis=1, keepdims=True)
     low, high = (np.take_along_axis(ordered, count * k // 16, 1) for k in (1, 14))
@@ -162,8 +163,8 @@ def _fit_planes(values: Array, basis: Array, pixels: Array) -> tuple[Array, Arra
     return coefficients, variance[:, None, None] * inverse, residuals
 
 
-def _cosmic_rays(residuals: Array, pixels: Array, least_sigma: float) -> Array:
-    """Flag what is too bright for an amplified electron, with the tail that joins it."""
+def _cosmic_rays(residuals: Array, pixels: Mask, least_sigma: float) -> Mask:
+    """Flag what is too far out for an amplified electron, with the tail that joins it."""
     low, middle = np.quantile(subsample(residuals), [0.16, 0.5])
     sigma = max(middle - low, least_sigma)
     excess = np.nan_to_num(residuals - middle)
@@ -174,7 +175,7 @@ def _cosmic_rays(residuals: Array, pixels: Array, least_sigma: float) -> Array:
     limit = 6 * sigma
     if events.size >= 2:
         limit += 15 * np.median(events - 5 * sigma) / math.log(2) + 100 * sigma / events.size
-    outliers = excess > limit
+    outliers = np.abs(excess) > limit
     for frame in np.flatnonzero(outliers.any(axis=1)):
         seeds, raised = np.zeros((2, *pixels.shape), bool)
         seeds[pixels], raised[pixels] = outliers[frame], excess[frame] > 2 * sigma
@@ -182,12 +183,12 @@ def _cosmic_rays(residuals: Array, pixels: Array, least_sigma: float) -> Array:
     return outliers
 
 
-def _looks_lit(residuals: Array, pixels: Array) -> bool:
+def _looks_lit(residuals: Array, pixels: Mask) -> bool:
     """Darkness is symmetric noise and rare events, and is the same in all regions."""
     values = subsample(residuals)
     if values.size < 50 or np.ptp(values) < 1e-3:
         return False
-    values = values + np.resize(dither(4096), values.size) * (np.std(values) > 1)
+    values = values + np.resize(DITHER, values.size) * (np.std(values) > 1)
     quantiles = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
     wide, narrow = (
         (quantiles[-1 - k] - quantiles[2]) / (quantiles[2] - quantiles[k]) for k in (0, 1)

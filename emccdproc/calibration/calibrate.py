@@ -1,7 +1,5 @@
 """What is learnt from the first frames, and then frozen for the pass."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Image, Mask, PerFrame
 from emccdproc._utils.warning import warn
 from emccdproc.bias.baseline import Baseline, trail_filter
+from emccdproc.bias.peak import ZERO_RANGE
 from emccdproc.calibration.contrast import measure_contrast
-from emccdproc.calibration.limits import cosmic_limits, mean_images, pile_up_level
+from emccdproc.calibration.limits import cosmic_limits, mask_below, mean_images, pile_up_level
 from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.sky import sky_pixels
 from emccdproc.calibration.sky_fit import (
@@ -37,15 +36,16 @@ class Calibration:
     """All that the pass and the estimators need to know of a stack."""
 
     options: CountOptions
-    zero_level: ZeroLevel
-    sky_calibration: SkyCalibration
-    scale: ThresholdGrid
-    hot: Array
-    overscan: Array
-    #: Each pixel's usual signal, and that beyond which it is hit by a cosmic ray.
-    robust_mean: Array
-    cosmic_limits: Array
-    #: In the frames' own values.
+    zero: ZeroLevel
+    on_sky: SkyCalibration
+    grid: ThresholdGrid
+    hot: Mask
+    overscan: Mask
+    #: Each pixel's typical signal, and that beyond which it is hit by a cosmic ray.
+    robust_mean: Image
+    cosmic_limits: Image
+    #: In the frames' own values. No sample under the floor comes from the camera.
+    floor: float
     saturation: float
     brightest: float
     contrast: float | None
@@ -58,11 +58,27 @@ class Calibration:
     @property
     def baseline(self) -> Baseline:
         """What comes off each sample."""
-        return self.zero_level.baseline
+        return self.zero.baseline
+
+    def samples(self, chunk: Chunk) -> Cube:
+        """Return the frames as kernels take them, without what lies under the floor."""
+        return mask_below(chunk.samples(), self.floor)
+
+    def clean(self, samples: Cube, frame_zeros: PerFrame) -> Cube:
+        """Return frames as the kernel sees them, with NaN for the pixels that it skips."""
+        cleaned = self.baseline.subtract(samples, frame_zeros)
+        cleaned[:, np.isnan(self.cosmic_limits)] = np.nan
+        return cleaned
 
 
-def calibrate(part: Part, head: Chunk, options: CountOptions) -> Calibration:
-    """Learn from the first frames, and raise or warn if they cannot be counted."""
+def calibrate(
+    part: Part, head: Chunk, options: CountOptions, unsteady: bool = False
+) -> Calibration:
+    """
+    Learn from the first frames, and raise or warn if they cannot be counted.
+
+    Light that is known to vary, as it does in lucky imaging, is ``unsteady``.
+    """
     samples, skip = head.samples(), options.skip
     check_countable(part, head, samples, noisy=options.model.read_noise > 0.5)
     model = _applicable_model(options.model, part, skip)
@@ -85,58 +101,54 @@ def calibrate(part: Part, head: Chunk, options: CountOptions) -> Calibration:
     overscan = blank if overscan is None else overscan
     plain = Baseline(0.0, np.zeros(part.shape, np.float32), taps, model.readout_direction)
     offsets = bias_map(model, part.shape)
-    zero_level = search.find(noise, plain, offsets)
+    zero = search.find(noise, plain, offsets)
+    # An ADC starts at 0, and subtracting a bias moves that down by as much.
+    floor = min(zero.baseline.zero - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)
+    samples = mask_below(samples, floor)
 
-    frame_zeros = zero_level.baseline.frame_zeros(samples)
-    cleaned = zero_level.baseline.subtract(samples, frame_zeros)
+    frame_zeros = zero.baseline.frame_zeros(samples)
+    cleaned = zero.baseline.subtract(samples, frame_zeros)
     mean, robust_mean = mean_images(cleaned)
     usable = np.isfinite(mean) & ~(hot | overscan)
     if not usable.any():
         raise ValueError(f"Every pixel of {part.name} is masked, hot or overscan. Check the masks.")
     contrast = measure_contrast(cleaned, np.where(usable, robust_mean, np.nan) / noise.gain, noise)
-    if contrast is None and options.unsteady:
+    if contrast is None and unsteady:
         contrast = 0.0
     sky = sky_pixels(mean / noise.gain, len(head), noise, usable)
-    sky_calibration = SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
-    if (
-        resolved
-        and zero_level.visible
-        and np.median(subsample(mean[sky], 2**12)) < 3.5 * noise.gain
-    ):
+    on_sky = SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
+    if resolved and zero.visible and np.median(subsample(mean[sky], 2**12)) < 3.5 * noise.gain:
         quiet = usable & (robust_mean < noise.gain)
-        sky_calibration = calibrate_on_sky(
-            part, cleaned, sky, quiet, model, noise, "gain_drift" not in skip
-        )
+        on_sky = calibrate_on_sky(part, cleaned, sky, quiet, model, noise, "gain_drift" not in skip)
     elif resolved:
         check_bright(part, cleaned, sky, noise)
     fitted = frame_zeros
-    if sky_calibration.noise != noise:
-        zero_level = replace(search, raw=zero_level.raw).find(sky_calibration.noise, plain, offsets)
-        frame_zeros = zero_level.baseline.frame_zeros(samples)
-    if sky_calibration.sky_fit is not None and zero_level.source == "fitted":
-        zero_level = refine_zero(
-            zero_level, sky_calibration.sky_fit, float(np.mean(frame_zeros - fitted))
-        )
-        frame_zeros = zero_level.baseline.frame_zeros(samples)
-    noise = sky_calibration.noise
-    search.warn_if_far(zero_level, noise)
-    _warn_of_limits(part, zero_level, offsets, sky_calibration)
+    if on_sky.noise != noise:
+        zero = replace(search, raw=zero.raw).find(on_sky.noise, plain, offsets)
+        frame_zeros = zero.baseline.frame_zeros(samples)
+    if on_sky.sky_fit is not None and zero.source == "fitted":
+        zero = refine_zero(zero, on_sky.sky_fit, float(np.mean(frame_zeros - fitted)))
+        frame_zeros = zero.baseline.frame_zeros(samples)
+    noise = on_sky.noise
+    search.warn_if_far(zero, noise)
+    _warn_of_limits(part, zero, offsets, on_sky)
 
     rejecting = len(head) >= 3 and "cosmic_rays" not in skip
     limits = cosmic_limits(robust_mean, noise, contrast is not None) if rejecting else np.inf
     offset_error, uncertainty_treatment = _offset_error(part, head, noise)
-    if zero_level.baseline.offsets.any() and model.fit is not None:
+    if zero.baseline.offsets.any() and model.fit is not None:
         offset_error = np.hypot(offset_error, model.fit.structure_error)
     return Calibration(
         options,
-        zero_level,
-        sky_calibration,
-        threshold_grid(noise, options.threshold, zero_level.baseline, samples, frame_zeros),
+        zero,
+        on_sky,
+        threshold_grid(noise, options.threshold, zero.baseline, samples, frame_zeros),
         hot,
         overscan,
         np.fmax(robust_mean, 0),
         np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C"),
-        _saturation(part, head, samples, options, zero_level, noise),
+        floor,
+        _saturation(part, head, samples, options, zero, noise),
         float(np.fmax.reduce(samples, axis=None)),
         contrast,
         exposure,
@@ -188,11 +200,9 @@ def _check_exposure(model: EMCCDModel, part: Part, exposure: float | None) -> No
         )
 
 
-def _warn_of_limits(
-    part: Part, zero_level: ZeroLevel, offsets: Array, sky_calibration: SkyCalibration
-) -> None:
-    noise = sky_calibration.noise
-    if not zero_level.raw and "master" not in part.info.subtracted and part.info.subtracted:
+def _warn_of_limits(part: Part, zero: ZeroLevel, offsets: Image, on_sky: SkyCalibration) -> None:
+    noise = on_sky.noise
+    if not zero.raw and "master" not in part.info.subtracted and part.info.subtracted:
         # A plane takes out tilts, and an overscan what varies by row.
         columns = offsets.mean(axis=0)
         if "plane" in part.info.subtracted and len(columns) > 2:
@@ -204,20 +214,15 @@ def _warn_of_limits(
                 f"The camera's bias has structure that is still in {part.name}, and the "
                 "model's map of it applies only to raw frames. Pass the raw frames."
             )
-    if sky_calibration.gain_error > 0.15 * noise.gain:
+    if on_sky.gain_error > 0.15 * noise.gain:
         warn(
-            f"The gain is known only to {sky_calibration.gain_error / noise.gain:.0%}, and so are "
+            f"The gain is known only to {on_sky.gain_error / noise.gain:.0%}, and so are "
             "bright fluxes. Fit more darks."
         )
 
 
 def _saturation(
-    part: Part,
-    head: Chunk,
-    samples: Array,
-    options: CountOptions,
-    zero_level: ZeroLevel,
-    noise: Noise,
+    part: Part, head: Chunk, samples: Cube, options: CountOptions, zero: ZeroLevel, noise: Noise
 ) -> float:
     if "saturation" in options.skip:
         return math.inf
@@ -229,11 +234,11 @@ def _saturation(
         # Cameras store 16 bits in wider types too.
         wide = np.fmax.reduce(samples, axis=None) > 65535
         stated = math.inf if wide else 65535
-    if not zero_level.raw:
-        stated += zero_level.baseline.zero - options.model.bias - 8 * noise.sigma
+    if not zero.raw:
+        stated += zero.baseline.zero - options.model.bias - 8 * noise.sigma
     if dtype.kind in "ui":
         stated = min(stated, np.iinfo(dtype).max)
-    return min(stated, pile_up_level(samples, zero_level.baseline.zero, noise) or math.inf)
+    return min(stated, pile_up_level(samples, zero.baseline.zero, noise) or math.inf)
 
 
 def _offset_error(part: Part, head: Chunk, noise: Noise) -> tuple[Array | float, str]:

@@ -1,16 +1,14 @@
 """How much the light varies in the first frames."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, Image
 from emccdproc.camera.noise import Noise
 
 
-def measure_contrast(cleaned: Array, mean_flux: Array, noise: Noise) -> float | None:
+def measure_contrast(cleaned: Cube, mean_flux: Image, noise: Noise) -> float | None:
     """
     Return the contrast of the brightest patches in some frames, if it is clear.
 

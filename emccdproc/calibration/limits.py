@@ -1,19 +1,17 @@
-"""The limits beyond which a sample is a cosmic ray, or saturated."""
-
-from __future__ import annotations
+"""The limits beyond which a sample is a cosmic ray, saturated, or no measurement at all."""
 
 import math
 
 import numpy as np
 
-from emccdproc._utils.arrays import box_filter
+from emccdproc._utils.arrays import box_filter, read_only
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, Image
 from emccdproc.camera.noise import Noise
 
 
 @kernel
-def mean_images(cleaned: Array) -> tuple[Array, Array]:
+def mean_images(cleaned: Cube) -> tuple[Image, Image]:
     """
     Return each pixel's mean, and a mean that one cosmic ray cannot move.
 
@@ -40,7 +38,7 @@ def mean_images(cleaned: Array) -> tuple[Array, Array]:
     return mean, robust_mean
 
 
-def cosmic_limits(robust_mean: Array, noise: Noise, flickers: bool) -> Array:
+def cosmic_limits(robust_mean: Image, noise: Noise, flickers: bool) -> Image:
     """Return the signal in each pixel that its own light is not expected to reach."""
     # A speckle's brightness is exponential, and it moves.
     factor, reach = (14, 7) if flickers else (3, 3)
@@ -50,7 +48,7 @@ def cosmic_limits(robust_mean: Array, noise: Noise, flickers: bool) -> Array:
     return limits.astype(np.float32)
 
 
-def pile_up_level(samples: Array, zero: float, noise: Noise) -> float | None:
+def pile_up_level(samples: Cube, zero: float, noise: Noise) -> float | None:
     """
     Return the level at which the brightest samples pile up, if they do.
 
@@ -67,3 +65,10 @@ def pile_up_level(samples: Array, zero: float, noise: Noise) -> float | None:
     piled = np.count_nonzero(values > top - near)
     below = (values.size - piled) / 4
     return top - near if piled > 6 + 3 * below + 5 * math.sqrt(below) else None
+
+
+def mask_below(samples: Cube, floor: float) -> Cube:
+    """Return the samples with NaN for those under a negative ``floor``, copied only if need be."""
+    if samples.dtype.kind == "u" or not np.fmin.reduce(samples, axis=None) < floor:
+        return samples
+    return read_only(np.where(samples < floor, np.float32(np.nan), samples))

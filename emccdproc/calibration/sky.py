@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._utils.arrays import DITHER, box_filter, subsample
+from emccdproc._utils.arrays import DITHER, DITHER_SIZE, box_filter, subsample
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Histogram, Image, Mask
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
@@ -29,7 +29,7 @@ class RoughNoise:
     has_tail: bool
 
 
-def rough_noise(samples: Array, most: int = 2**18) -> RoughNoise:
+def rough_noise(samples: Cube, most: int = 2**18) -> RoughNoise:
     """Take the densest values for the read noise, and those far above for photons."""
     values = subsample(samples, most).astype(np.float32)
     values = np.sort(values + np.resize(DITHER, values.size))
@@ -52,9 +52,9 @@ def rough_noise(samples: Array, most: int = 2**18) -> RoughNoise:
     return RoughNoise(centre, sigma, gain / (1 + rate / 2), rate, True)
 
 
-def sky_pixels(mean_flux: Array, n_frames: int, noise: Noise, usable: Array) -> Array:
+def sky_pixels(mean_flux: Image, n_frames: int, noise: Noise, usable: Mask) -> Mask:
     """
-    Choose the faintest pixels, from their mean ``mean_flux`` in photons per frame.
+    Choose the faintest pixels, from their ``mean_flux`` in photons per frame.
 
     The limits are wide, since cutting pixels for their luck would bias the gain.
     """
@@ -78,9 +78,9 @@ def sky_pixels(mean_flux: Array, n_frames: int, noise: Noise, usable: Array) -> 
     return usable & (smooth < limit(faint, number)) & (mean_flux < limit(faint, 1))
 
 
-def mask_cosmic_ray_rows(cleaned: Array, pixels: Array, limit: float) -> None:
+def mask_cosmic_ray_rows(cleaned: Cube, pixels: Mask, limit: float) -> None:
     """Set to NaN the rows where one of ``pixels`` passes ``limit``, and those beside."""
-    hit = _rows_over(cleaned, np.where(pixels, limit, np.inf).astype(np.float32))
+    hit = np.any(cleaned > np.where(pixels, limit, np.inf).astype(np.float32), axis=2)
     if hit.any():
         cleaned[ndimage.maximum_filter1d(hit, 5, axis=1)] = np.nan
 
@@ -94,18 +94,16 @@ def sky_bins(noise: Noise) -> Bins:
 class SkySums:
     """A histogram, and the sums for the covariance of neighbouring samples."""
 
-    counts: Array
+    counts: Histogram
     #: Rows: next row, next frame, both. Columns: pairs, sum of values, of products.
     pairs: Array
 
     @classmethod
-    def of(cls, cleaned: Array, pixels: Array, bins: Bins, first_frame: int = 0) -> SkySums:
+    def of(cls, cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> SkySums:
         """Total the samples of ``pixels`` in frames whose baseline is off."""
         sums = cls(np.zeros(bins.size, np.int64), np.zeros((3, 3)))
         blank = np.where(pixels, 0, np.nan).astype(np.float32)
-        _add_sky(
-            cleaned, blank, DITHER, first_frame, bins.first, bins.width, sums.counts, sums.pairs
-        )
+        _add_sky(cleaned, blank, DITHER, first_frame, bins, sums.counts, sums.pairs)
         return sums
 
     def __add__(self, other: SkySums) -> SkySums:
@@ -136,18 +134,6 @@ class SkySums:
 
 
 @kernel
-def _rows_over(cleaned: Array, limit: Array) -> Array:
-    hit = np.zeros(cleaned.shape[:2], np.bool_)
-    for frame in range(len(cleaned)):
-        for y in range(cleaned.shape[1]):
-            row, top, over = cleaned[frame, y], limit[y], False
-            for x in range(row.size):
-                over |= row[x] > top[x]
-            hit[frame, y] = over
-    return hit
-
-
-@kernel
 def _add_pairs(first: Array, blank: Array, second: Array, other_blank: Array, sums: Array) -> None:
     """Add to a sum for each column, which vectorises where one total would not."""
     number, total, product = sums[0], sums[1], sums[2]
@@ -161,19 +147,19 @@ def _add_pairs(first: Array, blank: Array, second: Array, other_blank: Array, su
 
 @kernel
 def _add_sky(
-    cleaned: Array, blank: Array, dither: Array, first_frame: int, first: float, width: int,
-    counts: Array, pairs: Array,
+    cleaned: Cube, blank: Array, dither: Array, first_frame: int, bins: Bins, counts: Histogram,
+    pairs: Array,
 ) -> None:  # fmt: skip
     n_frames, height, n_columns = cleaned.shape
     sums = np.zeros((3, 3, n_columns), np.float32)
-    scale, start = np.float32(1 / width), np.float32(0.5 - first / width)
+    scale, start = np.float32(1 / bins.width), np.float32(0.5 - bins.first / bins.width)
     rows_summed = 0
     for frame in range(n_frames):
         for y in range(height):
             row, gaps = cleaned[frame, y], blank[y]
             turn = ((first_frame + frame) * height + y) * (n_columns | 1)
             for x in range(n_columns):
-                place = (row[x] + gaps[x] + dither[(turn + x) & 4095]) * scale + start
+                place = (row[x] + gaps[x] + dither[(turn + x) & (DITHER_SIZE - 1)]) * scale + start
                 if 0 <= place < counts.size:
                     counts[np.uint32(place)] += 1
             for lag in range(3):

@@ -1,13 +1,11 @@
 """Comparing the first frames with the model, and measuring their own gain."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, Mask
 from emccdproc._utils.warning import warn
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows, rough_noise, sky_bins
 from emccdproc.camera.histogram_fit import GAIN, READ_NOISE, SERIAL, HistogramFit, fit_histograms
@@ -45,7 +43,7 @@ def _mismatch(part: Part, finding: str, fatal: bool) -> None:
     warn(message)
 
 
-def check_noise_floor(part: Part, samples: Array, noise: Noise) -> None:
+def check_noise_floor(part: Part, samples: Cube, noise: Noise) -> None:
     """Raise if the frames are quieter than the read noise, which no light can cause."""
     sigma = rough_noise(samples[:4] if samples[:4].size > 2**16 else samples, 2**16).sigma
     if samples.size > 1000 and sigma < 0.55 * noise.read_noise:
@@ -53,7 +51,7 @@ def check_noise_floor(part: Part, samples: Array, noise: Noise) -> None:
         _mismatch(part, finding, fatal=True)
 
 
-def check_bright(part: Part, cleaned: Array, sky: Array, noise: Noise) -> None:
+def check_bright(part: Part, cleaned: Cube, sky: Mask, noise: Noise) -> None:
     """Check frames that show no read-noise peak: they must be bright, and noisy to match."""
     values = cleaned[:64, sky][:, : 2**14] / noise.gain
     if len(values) == 1:
@@ -78,9 +76,9 @@ def check_bright(part: Part, cleaned: Array, sky: Array, noise: Noise) -> None:
 
 def calibrate_on_sky(
     part: Part,
-    cleaned: Array,
-    sky: Array,
-    quiet: Array,
+    cleaned: Cube,
+    sky: Mask,
+    quiet: Mask,
     model: EMCCDModel,
     noise: Noise,
     use_sky_gain: bool,

@@ -1,17 +1,29 @@
 """Where the threshold and the ADC's codes lie, once the zero is off."""
 
-from __future__ import annotations
-
+import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, PerFrame
 from emccdproc.bias.baseline import Baseline
 from emccdproc.camera.noise import Noise
 from emccdproc.camera.planning import best_threshold
+
+
+class TermShape(NamedTuple):
+    """What shapes the functions of a sample that the kernel sums. All are float32."""
+
+    cut: np.float32
+    ramp_slope: np.float32
+    ramp_start: np.float32
+    #: The signals between which the square root rises.
+    knee: np.float32
+    top: np.float32
+    gain: np.float32
 
 
 @dataclass(frozen=True)
@@ -27,18 +39,19 @@ class ThresholdGrid:
     cut: float
     code: float | None
 
-    @property
-    def constants(self) -> Array:
+    @functools.cached_property
+    def term_shape(self) -> TermShape:
         """The kernel's constants. The ramp spans the read noise's upper flank."""
         sigma, gain = max(self.noise.sigma, 0.2), self.noise.gain
         slope, knee = 1 / (3.5 * sigma), 4 * sigma
         values = self.cut, slope, -0.5 * sigma * slope, knee, knee + 200 * gain, gain
-        return np.array(values, np.float32)
+        return TermShape(*np.array(values, np.float32))
 
 
 def threshold_grid(
-    noise: Noise, threshold: float | None, baseline: Baseline, samples: Array, frame_zeros: Array
+    noise: Noise, threshold: float | None, baseline: Baseline, samples: Cube, frame_zeros: PerFrame
 ) -> ThresholdGrid:
+    """Place the threshold among the values that the ``samples`` can take."""
     threshold = best_threshold(noise) if threshold is None else threshold
     cut = threshold + 0.5 if float(threshold).is_integer() else threshold
     values = subsample(samples, 2**12).astype(float)

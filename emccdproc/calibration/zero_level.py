@@ -1,13 +1,11 @@
 """Whether frames are raw, and so where their zero lies."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, Image, Mask
 from emccdproc._utils.warning import warn
 from emccdproc.bias.baseline import Baseline, fit_baseline
 from emccdproc.camera.histogram_fit import BIAS, HistogramFit
@@ -45,14 +43,14 @@ class ZeroSearch:
 
     part: Part
     dtype: np.dtype[np.generic]
-    samples: Array
+    samples: Cube
     model: EMCCDModel
-    usable: Array
-    overscan: Array | None
+    usable: Mask
+    overscan: Mask | None
     raw: bool | None
     follow: bool
 
-    def find(self, noise: Noise, plain: Baseline, offsets: Array) -> ZeroLevel:
+    def find(self, noise: Noise, plain: Baseline, offsets: Image) -> ZeroLevel:
         """Return the origin; ``offsets`` are applied if the frames are raw."""
         camera = replace(noise, parallel=0.0)
         raw = self.raw
@@ -71,7 +69,7 @@ class ZeroSearch:
             return ZeroLevel(raw, guess, "model" if raw else "header", found is not None)
         return ZeroLevel(raw, found, "fitted", True)
 
-    def _start(self, plain: Baseline, offsets: Array, noise: Noise, raw: bool) -> Baseline:
+    def _start(self, plain: Baseline, offsets: Image, noise: Noise, raw: bool) -> Baseline:
         if raw:
             return replace(plain, zero=self.model.bias, offsets=offsets)
         taken = self.part.info.subtracted

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Histogram, Mask
 from emccdproc.camera.noise import Grid, Noise
 
 BIAS, READ_NOISE, GAIN, SERIAL, RATE = range(5)
@@ -15,8 +16,7 @@ BIAS, READ_NOISE, GAIN, SERIAL, RATE = range(5)
 _MOST_STEPS = 60
 
 
-@dataclass(frozen=True)
-class Bins:
+class Bins(NamedTuple):
     """
     Bins of a whole number of ADU, centred on ``first + width * i``.
 
@@ -53,8 +53,8 @@ class HistogramFit:
     values: Array
     covariance: Array
     signal: Array
-    observed: Array
-    expected: Array
+    observed: Histogram
+    expected: Histogram
     deviance: float
     degrees_of_freedom: int
     code_scatter: float
@@ -76,7 +76,7 @@ class _Likelihood:
     """Expected counts and their derivatives, for histograms that share a camera."""
 
     def __init__(
-        self, bins: Bins, counts: Array, start: Noise, design: Array, contrast2: float
+        self, bins: Bins, counts: Histogram, start: Noise, design: Array, contrast2: float
     ) -> None:
         self.counts, self.start = counts, start
         self.design, self.contrast2 = design, contrast2
@@ -86,18 +86,13 @@ class _Likelihood:
         self.blur, self.size = bins.blur(self.grid), bins.size
 
     def noise(self, values: Array) -> Noise:
-        return replace(
-            self.start,
-            read_noise=float(values[READ_NOISE]),
-            gain=float(values[GAIN]),
-            serial=float(values[SERIAL]),
-            parallel=0.0,
-        )
+        read_noise, gain, serial = values[READ_NOISE:RATE].tolist()
+        return replace(self.start, read_noise=read_noise, gain=gain, serial=serial, parallel=0.0)
 
-    def cost(self, values: Array, used: Array, scatter: float) -> float:
+    def cost(self, values: Array, used: Mask, scatter: float) -> float:
         return _cost(self.counts[used], self(values, used)[0][used], scatter)
 
-    def __call__(self, values: Array, used: Array) -> tuple[Array, Array]:
+    def __call__(self, values: Array, used: Mask) -> tuple[Array, Array]:
         noise, omega = self.noise(values), self.grid.omega
         one = noise.photon_transform(omega)
         low, high = (1 + 1j * omega * gain for gain in noise.serial_gains)
@@ -123,7 +118,7 @@ class _Likelihood:
         return np.maximum(curves[-1], 1e-9), slopes
 
 
-def _cost(observed: Array, expected: Array, scatter: float) -> float:
+def _cost(observed: Histogram, expected: Histogram, scatter: float) -> float:
     """Minus the log likelihood: Poisson, or negative binomial for uneven codes."""
     if not scatter:
         return float((expected - observed * np.log(expected)).sum())
@@ -133,7 +128,7 @@ def _cost(observed: Array, expected: Array, scatter: float) -> float:
 
 
 def _maximise(
-    model: _Likelihood, values: Array, free: Array, used: Array, scatter: float
+    model: _Likelihood, values: Array, free: Mask, used: Mask, scatter: float
 ) -> tuple[Array, Array]:
     """Run Fisher scoring within the bounds. Return the values and their information."""
     lowest = np.zeros(len(values))
@@ -162,7 +157,7 @@ def _maximise(
     return values, information
 
 
-def _bounded_step(information: Array, score: Array, free: Array, room: Array) -> Array:
+def _bounded_step(information: Array, score: Array, free: Mask, room: Array) -> Array:
     """Return the Newton step, with parameters that would cross a bound held at it."""
     moving, step = free.copy(), np.zeros(len(score))
     while True:
@@ -175,7 +170,7 @@ def _bounded_step(information: Array, score: Array, free: Array, room: Array) ->
         moving[first], step[first] = False, room[first]
 
 
-def _inverse(information: Array, free: Array) -> Array:
+def _inverse(information: Array, free: Mask) -> Array:
     block = np.ix_(free, free)
     scale = np.sqrt(np.diag(information)[free]) + 1e-30
     scales = np.outer(scale, scale)
@@ -186,7 +181,7 @@ def _inverse(information: Array, free: Array) -> Array:
 
 
 def _at_gain(
-    model: _Likelihood, values: Array, gain: float, free: Array, used: Array, scatter: float
+    model: _Likelihood, values: Array, gain: float, free: Mask, used: Mask, scatter: float
 ) -> Array:
     """Return the best values for a fixed gain."""
     start, others = values.copy(), free.copy()
@@ -195,7 +190,7 @@ def _at_gain(
 
 
 def _off_the_saddle(
-    model: _Likelihood, values: Array, information: Array, free: Array, used: Array, scatter: float
+    model: _Likelihood, values: Array, information: Array, free: Mask, used: Mask, scatter: float
 ) -> tuple[Array, Array]:
     """
     Try again from a lower gain.
@@ -209,7 +204,7 @@ def _off_the_saddle(
 
 
 def _limit_gain_error(
-    model: _Likelihood, values: Array, information: Array, free: Array, used: Array, scatter: float
+    model: _Likelihood, values: Array, information: Array, free: Mask, used: Mask, scatter: float
 ) -> None:
     """
     Add to ``information`` what the likelihood knows of the gain beyond its curvature.
@@ -225,7 +220,7 @@ def _limit_gain_error(
     information[GAIN, GAIN] += max(2 * (worse - best) / (0.3 * values[GAIN]) ** 2 - 1 / variance, 0)
 
 
-def _code_scatter(observed: Array, expected: Array) -> float:
+def _code_scatter(observed: Histogram, expected: Histogram) -> float:
     """Measure bin-to-bin unevenness, which no smooth misfit can imitate."""
     pulls = (observed - expected) / np.sqrt(expected)
     filled = expected[:, 1:-1] > 100
@@ -235,7 +230,7 @@ def _code_scatter(observed: Array, expected: Array) -> float:
     return math.sqrt((ripple.mean() - 1) / expected[:, 1:-1][filled].mean())
 
 
-def _deviance(observed: Array, expected: Array) -> tuple[float, int]:
+def _deviance(observed: Histogram, expected: Histogram) -> tuple[float, int]:
     """Return the deviance and the number of bins, merged until each expects five."""
     groups = np.unique(np.cumsum(np.minimum(expected, 5)) // 5, return_index=True)[1]
     seen, due = np.add.reduceat(observed, groups), np.add.reduceat(expected, groups)
@@ -245,7 +240,7 @@ def _deviance(observed: Array, expected: Array) -> tuple[float, int]:
 
 def fit_histograms(
     bins: Bins,
-    counts: Array,
+    counts: Histogram,
     start: Noise,
     *,
     design: Array | None = None,

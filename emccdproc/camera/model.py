@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Histogram, Image, Mask, Shape
 from emccdproc._utils.validators import check_count, check_number
+from emccdproc.camera.model_file import read_model, write_model
 from emccdproc.camera.noise import Noise, given_light
 
 if TYPE_CHECKING:
@@ -27,8 +28,8 @@ class FitReport:
     names: tuple[str, ...]
     covariance: Array
     signal: Array
-    observed: Array
-    expected: Array
+    observed: Histogram
+    expected: Histogram
     deviance: float
     degrees_of_freedom: int
     n_frames: int
@@ -107,7 +108,7 @@ class EMCCDModel:
     saturation: float | None = None
     column_bias: Array | None = None
     row_bias: Array | None = None
-    hot_pixels: Array | None = None
+    hot_pixels: Mask | None = None
     settings: Any = field(default=())
     fit: FitReport | None = None
 
@@ -133,6 +134,8 @@ class EMCCDModel:
 
     def replace(self, **changes: Any) -> EMCCDModel:
         """Return a copy with some arguments changed."""
+        for name in changes.keys() - vars(self).keys():
+            raise TypeError(f"EMCCDModel.replace() got an unexpected keyword argument {name!r}")
         return dataclasses.replace(self, **changes)
 
     @property
@@ -239,7 +242,6 @@ class EMCCDModel:
 
         No window opens: save the returned figure, or pass axes of your own.
         """
-        from emccdproc.camera.planning import best_threshold
         from emccdproc.plotting.dark_fit import fit_figure
 
         if self.fit is None:
@@ -247,20 +249,16 @@ class EMCCDModel:
                 "This model was not fitted, so it has no histogram to plot. "
                 "Use emccd_dark_fit, or plot model.pmf."
             )
-        return fit_figure(self, best_threshold(noise_of(self, self.exposure)), ax)
+        return fit_figure(self, ax)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model to a FITS file, whole or not at all."""
-        from emccdproc.camera.model_file import write_model
-
-        write_model(self, path, overwrite)
+        write_model(vars(self), path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> EMCCDModel:
         """Read a model that `write` has stored."""
-        from emccdproc.camera.model_file import read_model
-
-        return read_model(path)
+        return read_model(path, EMCCDModel, FitReport)
 
 
 def check_model(model: object) -> EMCCDModel:
@@ -286,7 +284,7 @@ def noise_of(model: EMCCDModel, exposure: float | None = None) -> Noise:
     )
 
 
-def bias_map(model: EMCCDModel, shape: tuple[int, int]) -> Array:
+def bias_map(model: EMCCDModel, shape: Shape) -> Image:
     """Return the offset of each pixel from the bias."""
     offsets = np.zeros(shape, np.float32)
     if model.column_bias is not None:
@@ -296,7 +294,7 @@ def bias_map(model: EMCCDModel, shape: tuple[int, int]) -> Array:
     return offsets
 
 
-def maps_fit(model: EMCCDModel, shape: tuple[int, int]) -> bool:
+def maps_fit(model: EMCCDModel, shape: Shape) -> bool:
     """Tell whether the model's maps, if any, have the frames' shape."""
     maps = zip(
         (model.row_bias, model.column_bias, model.hot_pixels),

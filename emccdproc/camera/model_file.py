@@ -1,18 +1,18 @@
 """The model's FITS file. ``docs/headers.rst`` describes the format."""
 
-from __future__ import annotations
-
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 from astropy.io import fits
 
 from emccdproc._utils.files import whole_file
-from emccdproc.camera.model import EMCCDModel, FitReport
+from emccdproc._utils.types import Header
 from emccdproc.io.provenance import package_version
 
 FORMAT_VERSION = 1
+_Model = TypeVar("_Model")
 
 _MODEL_CARDS = {
     "adu_per_photon": ("ADUPHOT", "[adu] mean signal of one photon"),
@@ -41,9 +41,11 @@ _MAPS = {"column_bias": "COLBIAS", "row_bias": "ROWBIAS", "hot_pixels": "HOTPIX"
 _HISTOGRAM = ("signal", "observed", "expected")
 
 
-def _set_cards(header: Any, source: object, cards: dict[str, tuple[str, str]]) -> None:
+def _set_cards(
+    header: Header, values: Mapping[str, Any], cards: dict[str, tuple[str, str]]
+) -> None:
     for name, (key, comment) in cards.items():
-        value = getattr(source, name)
+        value = values[name]
         if isinstance(value, float):
             # Astropy's own formatting drops the last digits.
             text = f"{key:8}= {value:.16E} / {comment}"
@@ -52,7 +54,7 @@ def _set_cards(header: Any, source: object, cards: dict[str, tuple[str, str]]) -
             header[key] = (value, comment)
 
 
-def _get_cards(header: Any, cards: dict[str, tuple[str, str]]) -> dict[str, Any]:
+def _get_cards(header: Header, cards: dict[str, tuple[str, str]]) -> dict[str, Any]:
     return {name: header[key] for name, (key, _) in cards.items() if key in header}
 
 
@@ -61,26 +63,26 @@ def _table(name: str, columns: dict[str, Any]) -> Any:
     return fits.BinTableHDU(rows, name=name)
 
 
-def write_model(model: EMCCDModel, path: str | os.PathLike[str], overwrite: bool) -> None:
-    """Write ``model`` to ``path``."""
+def write_model(model: Mapping[str, Any], path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Write the arguments of a model to ``path``."""
     hdus = fits.HDUList([fits.PrimaryHDU()])
     header = hdus[0].header
     header["EMFILE"] = ("model", "an emccdproc camera model")
     header["EMFORMAT"] = (FORMAT_VERSION, "version of this format")
     header["EMVERS"] = package_version()
     _set_cards(header, model, _MODEL_CARDS)
-    if model.trail:
-        hdus.append(fits.ImageHDU(np.array(model.trail), name="TRAIL"))
+    if model["trail"]:
+        hdus.append(fits.ImageHDU(np.array(model["trail"]), name="TRAIL"))
     for name, extension in _MAPS.items():
-        if (array := getattr(model, name)) is not None:
+        if (array := model[name]) is not None:
             stored = array.astype(np.uint8 if array.dtype == bool else float)
             hdus.append(fits.ImageHDU(stored, name=extension))
-    if model.settings:
-        names, values = np.char.encode(np.array(model.settings, str).T, "unicode_escape")
+    if model["settings"]:
+        names, values = np.char.encode(np.array(model["settings"], str).T, "unicode_escape")
         hdus.append(_table("SETTINGS", {"name": names, "value": values}))
-    if (fit := model.fit) is not None:
+    if (fit := model["fit"]) is not None:
         hdus.append(_table("FIT", {name: getattr(fit, name) for name in _HISTOGRAM}))
-        _set_cards(hdus[-1].header, fit, _FIT_CARDS)
+        _set_cards(hdus[-1].header, vars(fit), _FIT_CARDS)
         hdus.append(fits.ImageHDU(fit.covariance, name="COVAR"))
         hdus[-1].header["NAMES"] = ",".join(fit.names)
     header["NHDU"] = (len(hdus), "HDUs in a whole file")
@@ -88,8 +90,8 @@ def write_model(model: EMCCDModel, path: str | os.PathLike[str], overwrite: bool
         hdus.writeto(scratch)
 
 
-def read_model(path: str | os.PathLike[str]) -> EMCCDModel:
-    """Read the model in ``path``."""
+def read_model(path: str | os.PathLike[str], model: type[_Model], report: type) -> _Model:
+    """Read the model in ``path``. Its classes are passed in, since they import this module."""
     remedy = "Make a model with 'emccdproc dark-fit' or EMCCDModel.write."
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no model file '{path}'. {remedy}")
@@ -107,12 +109,12 @@ def read_model(path: str | os.PathLike[str]) -> EMCCDModel:
                 f"reads up to {FORMAT_VERSION}. Upgrade emccdproc."
             )
         try:
-            return _model_from(hdus)
+            return model(**_arguments(hdus, report))
         except (KeyError, TypeError, ValueError) as error:
             raise OSError(f"'{path}' is damaged ({error}). Fit the model again.") from None
 
 
-def _model_from(hdus: Any) -> EMCCDModel:
+def _arguments(hdus: Any, report: type) -> dict[str, Any]:
     header = hdus[0].header
     if len(hdus) != header["NHDU"]:
         raise ValueError("extensions are missing")
@@ -126,10 +128,10 @@ def _model_from(hdus: Any) -> EMCCDModel:
             for row in hdus["SETTINGS"].data
         ]
     if "FIT" in hdus:
-        values["fit"] = FitReport(
+        values["fit"] = report(
             tuple(hdus["COVAR"].header["NAMES"].split(",")),
             hdus["COVAR"].data.astype(float),
             **{name: hdus["FIT"].data[name].astype(float) for name in _HISTOGRAM},
             **_get_cards(hdus["FIT"].header, _FIT_CARDS),
         )
-    return EMCCDModel(**values)
+    return values

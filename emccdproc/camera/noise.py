@@ -1,7 +1,5 @@
 """The exact distribution of one pixel, in ADU above the bias."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

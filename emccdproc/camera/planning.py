@@ -1,7 +1,5 @@
 """Exposure planning: section 2 of Lantz et al. (2008)."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass

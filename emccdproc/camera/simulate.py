@@ -1,7 +1,5 @@
 """Simulated raw frames, with every defect that the package corrects."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import astropy.units as u
@@ -9,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube
 from emccdproc._utils.validators import check_count, check_number
 from emccdproc.camera.model import EMCCDModel, bias_map, check_model, maps_fit, noise_of
 
@@ -122,7 +120,7 @@ def simulate_frames(
     return CCDData(frames, unit=u.adu, meta=header)
 
 
-def _checked_flux(flux: Any, n_frames: int) -> Array:
+def _checked_flux(flux: Any, n_frames: int) -> Cube:
     light = np.asarray(flux, float)
     if not light.size or not (light.ndim == 2 or light.shape[:-2] == (n_frames,)):
         raise ValueError(
@@ -134,7 +132,7 @@ def _checked_flux(flux: Any, n_frames: int) -> Array:
     return np.broadcast_to(light, (n_frames, *light.shape[-2:]))
 
 
-def _amplify(electrons: Array, model: EMCCDModel, rng: np.random.Generator) -> Array:
+def _amplify(electrons: Cube, model: EMCCDModel, rng: np.random.Generator) -> Cube:
     """Apply eq. 1, and add the charge that arises in the register (eq. A2)."""
     signal = np.zeros(electrons.shape)
     lit = electrons > 0
@@ -148,7 +146,7 @@ def _amplify(electrons: Array, model: EMCCDModel, rng: np.random.Generator) -> A
 
 
 def _add_cosmic_rays(
-    signal: Array, model: EMCCDModel, rate: float, rng: np.random.Generator
+    signal: Cube, model: EMCCDModel, rate: float, rng: np.random.Generator
 ) -> None:
     n_frames, height, width = signal.shape
     for _ in range(rng.poisson(rate * n_frames) if rate else 0):
@@ -161,7 +159,7 @@ def _add_cosmic_rays(
         signal[frame, y : y + rows] += head * profile
 
 
-def _with_trail(signal: Array, model: EMCCDModel) -> Array:
+def _with_trail(signal: Cube, model: EMCCDModel) -> Cube:
     source = signal[..., :: model.readout_direction]
     trailed = source.copy()
     for lag, fraction in enumerate(model.trail, start=1):
@@ -169,7 +167,7 @@ def _with_trail(signal: Array, model: EMCCDModel) -> Array:
     return trailed[..., :: model.readout_direction]
 
 
-def _digitise(signal: Array, code_scatter: float) -> Array:
+def _digitise(signal: Cube, code_scatter: float) -> Cube:
     codes = np.rint(signal)
     if not code_scatter:
         return codes

@@ -1,7 +1,5 @@
 """The command line. Only a command that runs imports anything heavy."""
 
-from __future__ import annotations
-
 import signal
 import sys
 import threading
@@ -42,12 +40,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _termination_as_interrupt(), warnings.catch_warnings():
             warnings.simplefilter("default", import_module("emccdproc").EMCCDWarning)
-            module = import_module(
-                f"emccdproc.cli.{'demo' if arguments.command == 'demo' else 'commands'}"
-            )
+            name = arguments.command.replace("-", "_")
+            command = getattr(import_module(f"emccdproc.cli.{name}"), name)
             # After the import, since astropy installs a handler of its own.
             warnings.showwarning = _show_warning
-            getattr(module, arguments.command.replace("-", "_"))(arguments)
+            command(arguments)
     except (ValueError, OSError) as error:
         print(f"emccdproc: error: {_one_line(error)}", file=sys.stderr)
         return 1

@@ -1,7 +1,5 @@
 """The commands' arguments. The functions behind them check the values."""
 
-from __future__ import annotations
-
 import argparse
 from pathlib import Path
 from typing import Any, NoReturn

@@ -1,7 +1,5 @@
 """``emccdproc demo``: the whole chain on a simulated star field."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from itertools import count
 from pathlib import Path

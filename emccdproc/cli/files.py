@@ -1,7 +1,5 @@
 """Checking a command's outputs before the work, and writing them all or none after it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path

@@ -1,13 +1,11 @@
 """What a camera does wrong, from the sums of its darks. Only what is clear is kept."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 from scipy import fft, ndimage, special
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Image, Mask
 from emccdproc.bias.peak import ReadNoisePeaks
 
 _LEAST_TRAIL = 0.005
@@ -20,7 +18,7 @@ def are_clustered(moments: Array) -> bool:
     return bool(across > 0.15 * own > 0)
 
 
-def has_sources(number: Array, outliers: Array, usable: Array) -> bool:
+def has_sources(number: Image, outliers: Image, usable: Mask) -> bool:
     """Tell whether some patch has events far more often than the rest."""
     events, samples = (
         ndimage.uniform_filter(np.where(usable, layer, 0), 5, mode="constant").clip(0) * 25
@@ -100,7 +98,7 @@ def _wiener(profile: Array, noise: float) -> tuple[Array, float]:
     return fft.idct(spectrum, norm="ortho") * kept.any(), noise * (weights @ sizes) / len(profile)
 
 
-def find_hot_pixels(number: Array, outliers: Array, usable: Array) -> Array:
+def find_hot_pixels(number: Image, outliers: Image, usable: Mask) -> Mask:
     """Flag pixels that leave the bias far more often than the pixels beside them."""
     rate = outliers / np.maximum(number, 1)
     typical = float(np.minimum(outliers, np.median(outliers[usable]) * 2 + 3)[usable].sum())

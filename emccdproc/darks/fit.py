@@ -1,7 +1,5 @@
 """The dark fit: Appendix A of Lantz et al. (2008)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Frames, Mask, Region
 from emccdproc._utils.validators import check_count, check_number, check_skip
 from emccdproc._utils.warning import warn
 from emccdproc.accumulate.runner import Progress, Runner, chunk_length
@@ -35,13 +33,13 @@ _POOR_FIT = 0.004
 
 
 def emccd_dark_fit(
-    frames: Any,
+    frames: Frames,
     *,
     electrons_per_adu: Any = None,
     dark_current: Any = None,
     lit: bool | None = None,
     n_stages: int = 536,
-    overscan: Any = None,
+    overscan: Region = None,
     skip: str | Collection[str] = (),
     partial: bool = False,
     threads: int | None = None,
@@ -119,7 +117,7 @@ def emccd_dark_fit(
 
 
 def _fit_in_rounds(
-    stack: Stack, overscan: Array | None, skip: frozenset[str], n_stages: int, runner: Runner
+    stack: Stack, overscan: Mask | None, skip: frozenset[str], n_stages: int, runner: Runner
 ) -> tuple[DarkRounds, DarkSums]:
     length = head_length(stack.shape, _SAMPLES_IN_HEAD)
     head = stack.head(length)
@@ -142,8 +140,8 @@ def _fit_in_rounds(
         applied = rounds.next_pass(samples)
         sums = runner.total(stack, applied, chunk_length(stack.shape, applied.baseline.pool, 4))
         rounds.update(applied, sums)
-    elif runner.progress is not None:
-        runner.progress(len(head), len(head))
+    else:
+        runner.report(len(head), len(head))
     return rounds, sums
 
 
@@ -224,7 +222,7 @@ def _model(
         values["p_parallel"] = max(values["p_parallel"] - dark_current * exposure, 0.0)
         values["dark_current"] = dark_current
 
-    n_frames, total, squares = sums.frame_zeros
+    n_frames, total, squares = sums.zero_sums
     report = FitReport(
         tuple(terms),
         fit.covariance[np.ix_(index, index)] * np.outer(scale, scale),

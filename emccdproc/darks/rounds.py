@@ -1,12 +1,10 @@
 """Learning a camera by rounds: each defect that is known sharpens the others."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, Mask
 from emccdproc.bias.baseline import Baseline, fit_baseline, trail_filter
 from emccdproc.bias.peak import zero_finder
 from emccdproc.calibration.sky import SkySums, rough_noise, sky_bins, sky_pixels
@@ -38,7 +36,7 @@ class DarkRounds:
     name: str
     noise: Noise
     zero: float
-    overscan: Array
+    overscan: Mask
     skip: frozenset[str]
     trail: tuple[float, ...] = ()
     direction: int = 1
@@ -53,7 +51,7 @@ class DarkRounds:
         self.sky = ~self.overscan
         self.quiet = np.ones_like(self.overscan)
 
-    def next_pass(self, samples: Array) -> DarkPass:
+    def next_pass(self, samples: Cube) -> DarkPass:
         """Return the pass that applies all that is known."""
         offsets = (self.rows[:, None] + self.columns).astype(np.float32)
         baseline = Baseline(self.zero, offsets, trail_filter(self.trail), self.direction)
@@ -61,7 +59,7 @@ class DarkRounds:
         camera = replace(self.noise, parallel=0.0)
         if "level" not in self.skip:
             baseline = fit_baseline(baseline, samples, camera, unlit, self.overscan) or baseline
-            # One level for all frames adds no noise, and the fit measures it anyway.
+            # One zero for all frames adds no noise, and the fit measures it anyway.
             baseline = replace(baseline, steady=not baseline.scatter)
         self.finder = zero_finder(camera, round(self.noise.parallel, 1))
         return DarkPass(
@@ -91,7 +89,7 @@ class DarkRounds:
             found = []
             for profile, counts in ((self.rows, sums.rows), (self.columns, sums.columns)):
                 peaks = self.finder.locate(counts)
-                peaks = replace(peaks, centre=peaks.centre * scale, error=peaks.error * scale)
+                peaks = peaks._replace(centre=peaks.centre * scale, error=peaks.error * scale)
                 found.append(measure_profile(profile, peaks))
             (self.rows, row_variance), (self.columns, column_variance) = found
             self.structure_variance = row_variance + column_variance
@@ -99,7 +97,7 @@ class DarkRounds:
         # Structure that was still in the samples would pass for light, or for a trail.
         if moved < 0.01 * self.noise.gain or not first_round:
             mean_flux = total / np.maximum(number, 1) / self.noise.gain
-            n_frames = int(sums.frame_zeros[0])
+            n_frames = int(sums.zero_sums[0])
             self.sky = sky_pixels(mean_flux, n_frames, self.noise, usable & ~self.hot)
         settled = moved < 0.1 * self.noise.sigma or not first_round
         # Even if the fit has failed: a trail's small events may be the reason.
@@ -119,7 +117,7 @@ class DarkRounds:
         self.exposures = sorted(sums.skies)
         counts = np.array([sums.skies[exposure].counts for exposure in self.exposures])
         bins, total = applied.bins, counts.sum(axis=0)
-        self.zero = sums.frame_zeros[1] / sums.frame_zeros[0]
+        self.zero = sums.zero_sums[1] / sums.zero_sums[0]
         self.fit = None
         if total.sum() < 100:
             return
@@ -136,7 +134,7 @@ class DarkRounds:
         # Darks of different exposures differ in level, but each set is even.
         sky = max(sums.skies.values(), key=lambda sums: sums.counts.sum())
         fit = fit_histograms(
-            replace(bins, first=bins.first - rough.centre),
+            bins._replace(first=bins.first - rough.centre),
             counts,
             replace(start, serial=min(rough.rate / 4, 0.003)),
             design=design,

@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from emccdproc._utils.arrays import DITHER
+from emccdproc._utils.arrays import DITHER, DITHER_SIZE
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Histogram, Mask
 from emccdproc.bias.baseline import Baseline
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows
 from emccdproc.camera.histogram_fit import Bins
@@ -28,12 +28,12 @@ class DarkSums:
     #: For each pixel: samples, those far from the bias, and their sum.
     pixels: Array
     #: A histogram for each column, and for each row.
-    columns: Array
-    rows: Array
+    columns: Histogram
+    rows: Histogram
     #: For each of `LAGS`: number, and sums of a^2 b, its square, a^2, b and a b.
     moments: Array
-    #: Frames, and the sums of their levels and of the squares.
-    frame_zeros: Array
+    #: Frames, and the sums of their zeros and of the squares.
+    zero_sums: Array
 
     def __add__(self, other: DarkSums) -> DarkSums:
         skies = dict(self.skies)
@@ -51,11 +51,11 @@ class DarkPass:
     noise: Noise
     bins: Bins
     core_bins: Bins
-    sky: Array
+    sky: Mask
     #: The sky and the overscan.
-    unlit: Array
+    unlit: Mask
     #: Where a very bright sample can only be a cosmic ray.
-    quiet: Array
+    quiet: Mask
 
     def __call__(self, chunk: Chunk, total: DarkSums | None) -> DarkSums:
         samples = chunk.samples()
@@ -76,7 +76,7 @@ class DarkPass:
         core = self.core_bins
         columns, rows = (np.zeros((n, core.size), np.int64) for n in (width, height))
         cleaned[:, ~self.unlit] = np.nan
-        _add_lines(cleaned, DITHER, chunk.index[0], core.first, core.width, columns, rows)
+        _add_lines(cleaned, DITHER, chunk.index[0], core, columns, rows)
         moments = np.zeros((len(LAGS), 6))
         _add_moments(cleaned, np.array(LAGS), moments)
         zero_sums = np.array([len(frame_zeros), frame_zeros.sum(), frame_zeros @ frame_zeros])
@@ -85,7 +85,7 @@ class DarkPass:
 
 
 @kernel
-def _add_pixels(cleaned: Array, far: float, most: float, sums: Array) -> None:
+def _add_pixels(cleaned: Cube, far: float, most: float, sums: Array) -> None:
     number, outliers, total = sums[0].ravel(), sums[1].ravel(), sums[2].ravel()
     for frame in range(len(cleaned)):
         values = cleaned[frame].ravel()
@@ -99,17 +99,18 @@ def _add_pixels(cleaned: Array, far: float, most: float, sums: Array) -> None:
 
 @kernel
 def _add_lines(
-    cleaned: Array, dither: Array, first_frame: int, first: float, width: int,
-    columns: Array, rows: Array,
-) -> None:  # fmt: skip
+    cleaned: Cube, dither: Array, first_frame: int, bins: Bins, columns: Histogram, rows: Histogram
+) -> None:
     n_frames, height, n_columns = cleaned.shape
-    scale, start = np.float32(1 / width), np.float32(0.5 - first / width)
+    scale, start = np.float32(1 / bins.width), np.float32(0.5 - bins.first / bins.width)
     last = np.float32(rows.shape[1] - 1)
     for frame in range(n_frames):
         for y in range(height):
             turn = ((first_frame + frame) * height + y) * (n_columns | 1)
             for x in range(n_columns):
-                place = (cleaned[frame, y, x] + dither[(turn + x) & 4095]) * scale + start
+                place = (
+                    cleaned[frame, y, x] + dither[(turn + x) & (DITHER_SIZE - 1)]
+                ) * scale + start
                 if not np.isnan(place):
                     index = np.uint32(min(max(place, np.float32(0)), last))
                     columns[x, index] += 1
@@ -117,7 +118,7 @@ def _add_lines(
 
 
 @kernel
-def _add_moments(cleaned: Array, lags: Array, moments: Array) -> None:
+def _add_moments(cleaned: Cube, lags: Array, moments: Array) -> None:
     n_frames, height, width = cleaned.shape
     sums = np.zeros((6, width))
     number, third, squares, second, first, mixed = (

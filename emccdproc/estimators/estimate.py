@@ -1,146 +1,123 @@
-"""From sums to photons and their errors."""
+"""
+From sums to electrons, their errors and a mask.
+
+It takes two steps, because flicker is judged on all bins together. `estimate` needs the sums of
+the whole frame and keeps only chosen pixels; `electrons` then finishes those.
+"""
 
 from __future__ import annotations
 
-import functools
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import Array
-from emccdproc.accumulate.kernel import ABOVE, COUNT, ROOT, SHOULDER, SIGNAL, STEP
-from emccdproc.accumulate.sums import CleanSums
+from emccdproc._utils.types import Array, Mask, Pixels, Planes
+from emccdproc.accumulate.flat import divide_by_flat
+from emccdproc.accumulate.kernel import COUNT, SIGNAL
+from emccdproc.accumulate.sums import CleanSums, FrameTotals
 from emccdproc.calibration.calibrate import Calibration
-from emccdproc.calibration.threshold import ThresholdGrid
+from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.flicker import TOLERATED_LOSS, Flicker, FlickerEvidence
 from emccdproc.estimators.local_flux import local_flux
-from emccdproc.estimators.paper import ESTIMATORS, Estimator
-from emccdproc.estimators.response import FLUXES, Response, at_flux, flux_index, response_of
-from emccdproc.estimators.unbiased import Unbiased, unbiased_estimator
+from emccdproc.estimators.response import FLUXES, at_flux, flux_index
 
 _LEAST_SIGMA = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Method:
-    """A method's estimator, with the tables over `FLUXES` that give its errors."""
-
-    name: str
-    response: Response
-    #: None for the default.
-    estimator: Estimator | None
-    #: The default, or for other methods its best match from their sums.
-    unbiased: Unbiased
-    offset_slope: Array
-    plain_variance: Array
-
-    @property
-    def dark(self) -> float:
-        """The flux whose noise equals that of darkness."""
-        return _dark_flux(self.unbiased.least_variance, 20)
-
-
-def _dark_flux(variance: Array, node: int) -> float:
-    """Return the flux that doubles a variance, on its slope from zero to ``node``."""
-    return max(float(variance[0] * FLUXES[node] / max(variance[node] - variance[0], 1e-9)), 1e-4)
-
-
-@functools.lru_cache(maxsize=16)
-def method_for(name: str, scale: ThresholdGrid) -> Method:
-    """Return the method called ``name``."""
-    response = response_of(scale)
-    estimator = None if name == "unbiased" else ESTIMATORS[name](response)
-    used = (SIGNAL, STEP, SHOULDER, ROOT) if estimator is None else (SIGNAL, ABOVE)
-    unbiased = unbiased_estimator(response, used)
-    influence = unbiased.influence if estimator is None else estimator.influence()
-    plain = 2 * FLUXES + scale.noise.dark_variance / scale.noise.gain**2
-    return Method(name, response, estimator, unbiased, response.offset_slope(influence), plain)
-
-
 @dataclass(frozen=True)
 class Estimate:
-    """The photons in each pixel's samples, before flicker has been allowed for."""
+    """The photons in the samples of one bin, by plane and pixel, before flicker is allowed for."""
 
-    photons: Array
-    proportional: Array
-    count: Array
-    level: Array
-    saturated: Array
-    rows: Array
-    columns: Array
+    frames: FrameTotals
+    n_rejected: int
+    #: Where on the detector the pixels lie.
+    pixels: Pixels
+    photons: Planes
+    proportional: Planes
+    count: Planes
+    local_flux: Planes
+    saturated: Mask
+    #: The flat field's response and its error, if there is one.
+    flat: Array | None
 
-    def at(self, rows: Array, columns: Array) -> Estimate:
+    @property
+    def mask(self) -> Mask:
+        """The pixels that have no sample, or are saturated."""
+        return (self.count < 1) | self.saturated
+
+    def at(self, pixels: Pixels | None) -> Estimate:
         """Return the estimate for some pixels only."""
-        whole = (np.broadcast_to(getattr(self, f.name), self.count.shape) for f in fields(self))
-        return Estimate(*(array[:, rows, columns] for array in whole))
+        if pixels is None:
+            return self
+        arrays: Any = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, pixels=pixels, **{k: v[..., *pixels] for k, v in arrays.items()})
 
 
 def estimate(
-    settled: CleanSums, method: Method, calibration: Calibration
+    sums: CleanSums, estimator: Estimator, calibration: Calibration, flat: Array | None
 ) -> tuple[Estimate, FlickerEvidence]:
     """Return the estimate, and the evidence for light that is not steady."""
-    sums, noise = settled.values, calibration.scale.noise
-    count = np.ascontiguousarray(np.rint(sums[COUNT]))
-    unbiased = method.unbiased(sums[: len(method.response.terms)])
-    proportional = (sums[SIGNAL] - count * noise.dark_mean) / noise.gain
-    least = method.unbiased.least_variance
-    level, around = local_flux(unbiased, count, method.dark)
+    reference, noise = estimator.reference, estimator.noise
+    count = np.ascontiguousarray(np.rint(sums.values[COUNT]))
+    unbiased = reference.total(sums.values)
+    proportional = (sums.values[SIGNAL] - count * noise.dark_mean) / noise.gain
+    flux, around = local_flux(unbiased, count, reference.dark_flux)
 
-    spread = np.maximum(method.plain_variance - least, 0) + 0.03 * least
-    loss = method.unbiased.flicker_loss
-    gain_doubt = max(calibration.sky_calibration.gain_error / noise.gain, 0.004)
-    zero_doubt = np.abs(1 / noise.gain - method.response.offset_slope(method.unbiased.influence))
-    doubt = 2 * gain_doubt * (FLUXES + noise.parallel) * loss + 0.015 * noise.sigma * zero_doubt
+    least, loss = reference.least_variance, reference.flicker_loss
+    spread = np.maximum(estimator.plain_variance - least, 0) + 0.03 * least
+    gain_error = max(calibration.on_sky.gain_error / noise.gain, 0.004)
+    per_adu = np.abs(1 / noise.gain - reference.offset_slope)
+    systematic_error = (
+        2 * gain_error * (FLUXES + noise.parallel) * loss + 0.015 * noise.sigma * per_adu
+    )
     # The estimator's own bias is never quite zero.
-    doubt += 3e-4 * FLUXES
-    tables = np.column_stack([spread, loss * FLUXES**2, doubt])
-    usable = np.where(settled.saturated, 0, count) if settled.saturated.any() else count
+    systematic_error += 3e-4 * FLUXES
+    tables = np.column_stack([spread, loss * FLUXES**2, systematic_error])
+    usable = np.where(sums.saturated, 0, count) if sums.saturated.any() else count
     evidence = FlickerEvidence.of(proportional - unbiased, usable, flux_index(around), tables)
 
-    photons = unbiased if method.estimator is None else method.estimator.total(sums)
-    rows, columns = np.arange(count.shape[1])[:, None], np.arange(count.shape[2])
-    return Estimate(photons, proportional, count, level, settled.saturated, rows, columns), evidence
+    photons = unbiased if estimator is reference else estimator.total(sums.values)
+    pixels = np.arange(count.shape[1])[:, None], np.arange(count.shape[2])
+    arrays = photons, proportional, count, flux, sums.saturated, flat
+    return Estimate(sums.frames, sums.n_rejected, pixels, *arrays), evidence
 
 
-@functools.lru_cache(maxsize=32)
-def _variance(estimator: Estimator, n: int) -> Array:
-    return estimator.variance(n)
-
-
-def flicker_loss(found: Estimate, method: Method, flicker: Flicker, places: Array) -> Array:
+def flicker_loss(found: Estimate, estimator: Estimator, flicker: Flicker, index: Planes) -> Planes:
     """Return the share of each pixel's flux that counting may lose."""
-    contrast2 = flicker.squared_contrast(places, found.rows, found.columns)
-    return contrast2 * at_flux(method.unbiased.flicker_loss * FLUXES, places)
+    contrast2 = flicker.squared_contrast(index, *found.pixels)
+    return contrast2 * at_flux(estimator.reference.flicker_loss * FLUXES, index)
 
 
-def finish(
-    found: Estimate, method: Method, flicker: Flicker | None, n_frames: Any, offset_error: Any
-) -> tuple[Array, Array]:
-    """Return each pixel's photons, scaled up to ``n_frames``, and their variance."""
-    places, photons = flux_index(found.level), found.photons
-    count, dark = np.maximum(found.count, 1), method.dark
-    slope = at_flux(method.offset_slope, places) if np.any(offset_error) else 0.0
-    if method.estimator is None:
-        variance = method.unbiased.variance(count, places)
-        if flicker is not None:
-            loss = flicker_loss(found, method, flicker, places)
-            counting = TOLERATED_LOSS / np.maximum(loss, TOLERATED_LOSS)
-            photons = found.proportional + counting * (photons - found.proportional)
-            least = at_flux(method.unbiased.least_variance, places)
-            plain = at_flux(method.plain_variance, places)
-            variance = (
-                least + counting**2 * (variance - least) + (1 - counting) ** 2 * (plain - least)
-            )
-            slope = counting * slope + (1 - counting) / method.response.scale.noise.gain
-    else:
-        usual = int(np.median(count.ravel()[:: count.size // 1000 | 1]))
-        table = _variance(method.estimator, usual)
-        variance = at_flux(table, places)
-        dark = min(dark, _dark_flux(table, 7))
+def electrons(
+    found: Estimate, estimator: Estimator, calibration: Calibration, flicker: Flicker | None
+) -> tuple[Planes, Planes, Mask]:
+    """Return each pixel's electrons in all frames of the bin, their variance, and the mask."""
+    index, photons, count = flux_index(found.local_flux), found.photons, np.maximum(found.count, 1)
+    variance, dark_flux = estimator.variance(count, index)
+    offset_error = calibration.offset_error
+    if np.ndim(offset_error):
+        offset_error = np.asarray(offset_error)[found.pixels]
+    slope = at_flux(estimator.offset_slope, index) if np.any(offset_error) else 0.0
+    if flicker is not None and estimator is estimator.reference:
+        loss = flicker_loss(found, estimator, flicker, index)
+        weight = TOLERATED_LOSS / np.maximum(loss, TOLERATED_LOSS)
+        photons = found.proportional + weight * (photons - found.proportional)
+        least = at_flux(estimator.reference.least_variance, index)
+        plain = at_flux(estimator.plain_variance, index)
+        variance = least + weight**2 * (variance - least) + (1 - weight) ** 2 * (plain - least)
+        slope = weight * slope + (1 - weight) / estimator.gain
     # Beyond either end of the tables the variance goes on in a straight line.
-    variance *= np.clip(1 + found.level / np.float32(dark), 0.4, 1)
-    variance += 2 * np.maximum(found.level - FLUXES[-1], 0)
+    variance *= np.clip(1 + found.local_flux / np.float32(dark_flux), 0.4, 1)
+    variance += 2 * np.maximum(found.local_flux - FLUXES[-1], 0)
+    # A pixel with missing samples is scaled up to all frames.
+    n_frames = np.float64(found.frames.n)
     scale = n_frames / count
+    photons = photons * scale
     variance = variance * n_frames * scale + (n_frames * slope * offset_error) ** 2
-    return photons * scale, np.maximum(variance, _LEAST_SIGMA**2)
+    # The estimators took off the dark current of the first frame's exposure.
+    longer = found.frames.exposure - n_frames * (calibration.exposure or 0.0)
+    if calibration.dark_current and math.isfinite(longer):
+        photons -= calibration.dark_current * longer * (found.count > 0)
+    return *divide_by_flat(photons, np.maximum(variance, _LEAST_SIGMA**2), found.flat), found.mask

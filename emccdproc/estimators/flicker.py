@@ -15,14 +15,14 @@ import numpy as np
 from scipy import ndimage
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, FluxTable, Planes
 from emccdproc.estimators.response import FLUXES
 
 #: Share of a pixel's flux that flicker may cost.
 TOLERATED_LOSS = 0.004
 # The squared contrast assumed where light is known to vary, but not by how much.
 _ASSUMED = 0.5
-# Pixels are pooled by flux, in groups this many places wide, and in squares.
+# Pixels are pooled by flux, in groups this many steps of `flux_index` wide, and in squares.
 _GROUP = 8 * 16
 _N_GROUPS = 8 * len(FLUXES) // _GROUP + 1
 _SQUARE = 6
@@ -41,12 +41,14 @@ class FlickerEvidence:
     squares: Array
 
     @classmethod
-    def of(cls, difference: Array, count: Array, places: Array, tables: Array) -> FlickerEvidence:
+    def of(
+        cls, difference: Planes, count: Planes, index: Planes, tables: FluxTable
+    ) -> FlickerEvidence:
         """Pool a stack of images; ``tables`` gives the last three rows per sample."""
         _, height, width = difference.shape
         groups = np.zeros((4, _N_GROUPS))
         squares = np.zeros((4, math.ceil(height / _SQUARE), math.ceil(width / _SQUARE)))
-        _pool(difference, count, places, tables, groups, squares)
+        _pool(difference, count, index, tables, groups, squares)
         # The planes of an upsampled image all hold the same samples.
         return cls(groups / len(difference), squares / len(difference))
 
@@ -62,17 +64,17 @@ class Flicker:
     by_group: Array
     by_square: Array
 
-    def squared_contrast(self, places: Array, rows: Array, columns: Array) -> Array:
+    def squared_contrast(self, index: Planes, rows: Array, columns: Array) -> Planes:
         """Return the value for pixels at these fluxes and positions."""
-        grouped = np.interp(places / _GROUP - 0.5, np.arange(_N_GROUPS), self.by_group)
+        grouped = np.interp(index / _GROUP - 0.5, np.arange(_N_GROUPS), self.by_group)
         return np.maximum(grouped, self.by_square[rows // _SQUARE, columns // _SQUARE])
 
 
 def _measured(rows: Array) -> tuple[Array, Array]:
     """Return the squared contrast and its error."""
-    difference, variance, unit, doubt = rows
+    difference, variance, unit, systematic_error = rows
     # One large event can make a large difference, so the variance grows with it.
-    error = np.sqrt(variance + 2 * np.abs(difference) + doubt**2) + 1e-9
+    error = np.sqrt(variance + 2 * np.abs(difference) + systematic_error**2) + 1e-9
     unit = np.maximum(unit, 1e-12)
     return difference / unit, error / unit
 
@@ -100,18 +102,21 @@ def detect_flicker(evidence: FlickerEvidence, seen_before: float | None) -> Flic
 
 @kernel
 def _pool(
-    difference: Array, count: Array, places: Array, tables: Array, groups: Array, squares: Array
+    difference: Planes,
+    count: Planes,
+    index: Planes,
+    tables: FluxTable,
+    groups: Array,
+    squares: Array,
 ) -> None:
     for plane in range(len(difference)):
         for y in range(difference.shape[1]):
             for x in range(difference.shape[2]):
-                place, n = places[plane, y, x], count[plane, y, x]
+                step, n = index[plane, y, x], count[plane, y, x]
                 # One sample gives both estimates the same value, and says nothing.
                 if n < 2:
                     continue
                 for row in range(4):
-                    value = (
-                        n * tables[(place + 4) // 8, row - 1] if row else difference[plane, y, x]
-                    )
-                    groups[row, place // _GROUP] += value
+                    value = n * tables[(step + 4) // 8, row - 1] if row else difference[plane, y, x]
+                    groups[row, step // _GROUP] += value
                     squares[row, y // _SQUARE, x // _SQUARE] += value

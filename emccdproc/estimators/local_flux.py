@@ -1,24 +1,22 @@
 """The light around each pixel. It sets error bars and weights, never a pixel's value."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from emccdproc._utils.compile import inlined, kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Image, Planes
 
 # A window grows until it holds so many photons, dark noise counted as photons.
 _ENOUGH = 12.0
 _RADII = (1, 2, 4, 8, 16)
 # A pixel keeps its own value if that differs from the neighbours' by this deviance.
 _DISTINCT = 14.0
-# Weight of a pixel in its own level. At 0 a weighted fit reads high, and at 1 low.
+# Weight of a pixel in its own local flux. At 0 a weighted fit reads high, and at 1 low.
 _OWN = 0.12
 # In photons: added before ratios are taken, and where curvature gets half its weight.
 _PEDESTAL, _BLEND = 3.0, 15.0
 
 
-def local_flux(photons: Array, count: Array, dark: float) -> tuple[Array, Array]:
+def local_flux(photons: Planes, count: Planes, dark: float) -> tuple[Planes, Planes]:
     """
     Return the flux per sample, for each image in a stack of ``photons``.
 
@@ -28,14 +26,14 @@ def local_flux(photons: Array, count: Array, dark: float) -> tuple[Array, Array]
 
     The second result is free of each pixel's own noise, for sorting pixels by flux.
     """
-    level, around = np.empty((2, *photons.shape), np.float32)
+    local, around = np.empty((2, *photons.shape), np.float32)
     for plane in range(len(photons)):
-        _local_flux(photons[plane], count[plane], dark, level[plane], around[plane])
-    return level, around
+        _local_flux(photons[plane], count[plane], dark, local[plane], around[plane])
+    return local, around
 
 
 @kernel
-def _running_sums(image: Array) -> Array:
+def _running_sums(image: Image) -> Image:
     height, width = image.shape
     table = np.zeros((height + 1, width + 1))
     for y in range(height):
@@ -47,7 +45,7 @@ def _running_sums(image: Array) -> Array:
 
 
 @inlined
-def _box(table: Array, y: int, x: int, radius: int) -> float:
+def _box(table: Image, y: int, x: int, radius: int) -> float:
     top, bottom = max(y - radius, 0), min(y + radius + 1, table.shape[0] - 1)
     left, right = max(x - radius, 0), min(x + radius + 1, table.shape[1] - 1)
     return table[bottom, right] - table[top, right] - table[bottom, left] + table[top, left]
@@ -61,7 +59,7 @@ def _deviance(seen: float, expected: float) -> float:
 
 
 @inlined
-def _curved(rate: Array, y: int, x: int) -> float:
+def _curved(rate: Image, y: int, x: int) -> float:
     """Return the middle of nine pixels from the other eight, exactly for a Gaussian star."""
     sides = rate[y - 1, x] * rate[y + 1, x] * rate[y, x - 1] * rate[y, x + 1]
     corners = rate[y - 1, x - 1] * rate[y - 1, x + 1] * rate[y + 1, x - 1] * rate[y + 1, x + 1]
@@ -69,7 +67,7 @@ def _curved(rate: Array, y: int, x: int) -> float:
 
 
 @kernel
-def _local_flux(photons: Array, count: Array, dark: float, level: Array, around: Array) -> None:
+def _local_flux(photons: Image, count: Image, dark: float, local: Image, around: Image) -> None:
     height, width = photons.shape
     all_photons, all_samples = _running_sums(photons), _running_sums(count)
     # The pedestal keeps the noise of faint pixels out of ratios.
@@ -90,9 +88,9 @@ def _local_flux(photons: Array, count: Array, dark: float, level: Array, around:
                 if light + dark * samples >= _ENOUGH:
                     break
             if samples < 1 or n < 1:
-                level[y, x] = around[y, x] = max(own + light, 1) / max(n + samples, 1)
+                local[y, x] = around[y, x] = max(own + light, 1) / max(n + samples, 1)
                 continue
-            # A level a little under zero must stay so, or an empty sky's errors grow.
+            # A flux a little under zero must stay so, or an empty sky's errors grow.
             flux = around[y, x] = max(light / samples, -0.3 * dark)
             flux += (own / n - flux) * _OWN * n / samples
             # To have seen nothing is not to know that there is nothing.
@@ -106,6 +104,6 @@ def _local_flux(photons: Array, count: Array, dark: float, level: Array, around:
             seen, expected = own + n * dark, n * (flux + dark)
             if (seen - expected) ** 2 > 9 * expected and _deviance(seen, expected) > _DISTINCT:
                 flux = max(own, 0) / n
-            level[y, x] = flux
+            local[y, x] = flux
             if own > 4 * _ENOUGH + 2 * n * around[y, x]:
                 around[y, x] = flux

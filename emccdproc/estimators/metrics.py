@@ -1,7 +1,5 @@
 """The paper's measures of an estimator's noise."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

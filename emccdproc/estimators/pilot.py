@@ -5,15 +5,15 @@ The pilot is a sum over independent samples, so its distribution, jointly with t
 two moments of the other sums, is a power of one sample's Fourier transform.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import fft
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, FluxTable
 from emccdproc.estimators.response import FLUXES, Response
 
+# Beyond this, a float has no whole number that it converts to.
+_FARTHEST = 2.0**62
 _NODES = np.arange(len(FLUXES))
 _TESTED = _NODES[:-8:6]
 # The correction is a broken line through these nodes.
@@ -58,7 +58,7 @@ def _moments(response: Response, used: Array, pilot: Array, n: int) -> tuple[Arr
 class PilotMoments:
     """An estimate from ``n`` samples, with ``weights`` of the sums at each pilot flux."""
 
-    def __init__(self, response: Response, weights: Array, pilot: Array, n: int) -> None:
+    def __init__(self, response: Response, weights: FluxTable, pilot: Array, n: int) -> None:
         self._n = n
         used = np.flatnonzero(weights.any(axis=0))
         pilots, self._moments, centres = _moments(response, used, pilot, n)
@@ -73,7 +73,7 @@ class PilotMoments:
         first_moments = self._moments[..., : self._weights.shape[-1]] / self._n
         return np.einsum("fps,fps->f", self._weights, first_moments)
 
-    def remove_bias(self) -> Array:
+    def remove_bias(self) -> FluxTable:
         """Add the photons at each pilot flux that leave no bias, and return them."""
         reach = np.zeros((len(_TESTED), len(_NODES) + 1, 1))
         _spread_on_rings(self._place, self._moments[..., :1] / self._n**2, reach)
@@ -92,7 +92,7 @@ class PilotMoments:
         self._weights[..., 0] += np.interp(self._place, _NODES, correction) / self._n
         return correction
 
-    def variance(self) -> Array:
+    def variance(self) -> FluxTable:
         """Return the variance per sample, over `FLUXES`."""
         first, second = np.triu_indices(self._weights.shape[-1])
         pairs = self._weights[..., first] * self._weights[..., second] * (1 + (first != second))
@@ -107,6 +107,8 @@ def _spread_on_rings(places: Array, values: Array, rings: Array) -> None:
     size = rings.shape[1]
     for ring in range(len(rings)):
         for cell in range(places.shape[1]):
+            if not abs(places[ring, cell]) < _FARTHEST:
+                continue
             low = int(np.floor(places[ring, cell]))
             part = places[ring, cell] - low
             for kind in range(values.shape[2]):

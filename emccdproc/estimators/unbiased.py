@@ -10,13 +10,13 @@ enters.
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
-from emccdproc.accumulate.kernel import COUNT, SIGNAL
+from emccdproc._utils.types import Array, FluxTable, Planes, SumsByKind
+from emccdproc.accumulate.kernel import COUNT, N_SUMS, ROOT, SHOULDER, SIGNAL, STEP
+from emccdproc.estimators.base import Estimator, doubling_flux
 from emccdproc.estimators.pilot import PilotMoments
 from emccdproc.estimators.response import FLUXES, Response, at_flux
 
@@ -26,102 +26,114 @@ _FAINTEST = 0.01
 _FADE = (13.0, 22.0)
 _PILOT_FLUX = 0.5
 # The bias in photons hardly changes between these numbers of samples, or beyond them.
-_LADDER = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32, 48, 75, 128, 256, 512, 1024])
+_TABULATED = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32, 48, 75, 128, 256, 512, 1024])
 
 
-@dataclass(frozen=True, eq=False)
-class Unbiased:
-    """The tables of the estimator, over `FLUXES`."""
+class Unbiased(Estimator):
+    """The best linear combination of the ``kinds`` of sum, of which `SIGNAL` is the first."""
 
-    response: Response
-    #: Weights of the sums at each flux; that of `COUNT` is the constant term.
-    weights: Array
-    pilot: Array
-    pilot_means: Array
+    name = "unbiased"
+    uses_threshold = assumes_steady_light = False
 
-    @functools.cached_property
-    def influence(self) -> Array:
-        """What one sample adds to the estimate, by flux and cell."""
+    def __init__(
+        self, response: Response, kinds: tuple[int, ...] = (SIGNAL, STEP, SHOULDER, ROOT)
+    ) -> None:
+        super().__init__(response)
+        self.kinds = kinds
+        #: Weights of the sums at each flux; that of `COUNT` is the constant term.
+        self.weights = _best_weights(response, kinds)
+        self.pilot = self.weights[np.searchsorted(FLUXES, _PILOT_FLUX)].copy()
+        self.pilot_means = response.mean(self.pilot @ response.terms)
+        influence = self.influence()
+        #: Variance per sample when there are many, and the flux whose noise equals darkness's.
+        self.least_variance = response.variance(influence)
+        self.dark_flux = doubling_flux(self.least_variance, 20)
+        #: Flux that is lost per unit of variance of the light.
+        self.flicker_loss = np.maximum(-0.5 * (response.curvature * influence).sum(axis=1), 0)
+
+    @property
+    def reference(self) -> Unbiased:
+        return self
+
+    def influence(self) -> FluxTable:
         return self.weights @ self.response.terms
 
-    @functools.cached_property
-    def least_variance(self) -> Array:
-        """Variance per sample, when there are many."""
-        return self.response.variance(self.influence)
-
-    @functools.cached_property
-    def flicker_loss(self) -> Array:
-        """Flux that is lost per unit of variance of the light."""
-        return np.maximum(-0.5 * (self.response.curvature * self.influence).sum(axis=1), 0)
-
-    def _rungs(self, count: Array) -> tuple[list[int], Array]:
+    def _tabulated(self, count: Planes) -> tuple[list[int], Array]:
         """Return the numbers of samples to tabulate, and which of them each pixel uses."""
-        capped = np.minimum(count, _LADDER[-1]).astype(np.intp)
+        capped = np.minimum(count, _TABULATED[-1]).astype(np.intp)
         present = np.bincount(capped.ravel(), minlength=2)
-        nearest = _LADDER[np.searchsorted(np.sqrt(_LADDER[1:] * _LADDER[:-1]), range(len(present)))]
+        nearest = _TABULATED[
+            np.searchsorted(np.sqrt(_TABULATED[1:] * _TABULATED[:-1]), range(len(present)))
+        ]
         commonest = 1 + int(np.argmax(present[1:]))
         nearest[(nearest == nearest[commonest]) | (np.arange(len(present)) == 0)] = commonest
-        rungs = np.unique(nearest[present > 0])
-        return rungs.tolist(), np.searchsorted(rungs, nearest).take(capped)
+        counts = np.unique(nearest[present > 0])
+        return counts.tolist(), np.searchsorted(counts, nearest).take(capped)
 
-    def __call__(self, sums: Array) -> Array:
-        """Return the photons in the samples of each pixel; the sums are the first axis."""
-        flat = np.ascontiguousarray(sums.reshape(len(sums), -1))
-        rungs, rung = self._rungs(flat[COUNT])
-        corrections = np.array([_tables(self, n)[0] for n in rungs])
-        photons = _estimate(flat, self.weights, self.pilot, self.pilot_means, corrections, rung)
+    def total(self, sums: SumsByKind) -> Planes:
+        flat = np.ascontiguousarray(sums[:N_SUMS].reshape(N_SUMS, -1))
+        counts, which = self._tabulated(flat[COUNT])
+        corrections = np.array([_tables(self, n)[0] for n in counts])
+        photons = _estimate(flat, self.weights, self.pilot, self.pilot_means, corrections, which)
         return photons.reshape(sums.shape[1:])
 
-    def variance(self, count: Array, places: Array) -> Array:
-        """Return the variance per sample, for pixels with ``count`` samples."""
-        rungs, rung = self._rungs(count)
+    def variance(self, count: Planes, index: Planes) -> tuple[Planes, float]:
+        counts, which = self._tabulated(count)
         variance = np.empty(count.shape, np.float32)
-        for index, n in enumerate(rungs):
-            chosen = rung == index if len(rungs) > 1 else ...
-            variance[chosen] = at_flux(_tables(self, n)[1], places[chosen])
-        return variance
+        for row, n in enumerate(counts):
+            chosen = which == row if len(counts) > 1 else ...
+            variance[chosen] = at_flux(_tables(self, n)[1], index[chosen])
+        return variance, self.dark_flux
 
 
 @functools.lru_cache(maxsize=256)
 def _tables(estimator: Unbiased, n: int) -> tuple[Array, Array]:
     if n == 1:
         response = estimator.response
-        return np.zeros(len(FLUXES)), response.variance(estimator.influence[-1])
+        return np.zeros(len(FLUXES)), response.variance(estimator.influence()[-1])
     moments = PilotMoments(estimator.response, estimator.weights, estimator.pilot, n)
     return moments.remove_bias(), moments.variance()
 
 
 @functools.lru_cache(maxsize=16)
-def unbiased_estimator(response: Response, used: tuple[int, ...]) -> Unbiased:
-    """Return the estimator from the ``used`` sums, of which `SIGNAL` is the first."""
-    gain = response.scale.noise.gain
-    values = response.terms[list(used)] / np.where(np.array(used) == SIGNAL, gain, 1)[:, None]
+def unbiased_from(response: Response, kinds: tuple[int, ...]) -> Unbiased:
+    """Return the estimator that makes do with some ``kinds`` of sum."""
+    return Unbiased(response, kinds)
+
+
+def _best_weights(response: Response, kinds: tuple[int, ...]) -> FluxTable:
+    gain = response.grid.noise.gain
+    values = response.terms[list(kinds)] / np.where(np.array(kinds) == SIGNAL, gain, 1)[:, None]
     means, slopes = response.given_flux @ values.T, response.slope @ values.T
     products = response.given_flux @ (values[:, None] * values).reshape(-1, values.shape[1]).T
-    covariance = products.reshape(-1, len(used), len(used)) - means[:, None] * means[..., None]
+    covariance = products.reshape(-1, len(kinds), len(kinds)) - means[:, None] * means[..., None]
     # A trace of noise on each sum keeps weights from resting on the model's fine detail.
-    doubt = 1e-4 * np.diagonal(covariance, axis1=1, axis2=2) + 1e-9
-    covariance += doubt[..., None] * np.eye(len(used))
+    softening = 1e-4 * np.diagonal(covariance, axis1=1, axis2=2) + 1e-9
+    covariance += softening[..., None] * np.eye(len(kinds))
     best = np.linalg.solve(covariance, slopes[..., None])[..., 0]
     faint = np.searchsorted(FLUXES, _FAINTEST)
     best[:faint] = best[faint]
     best /= (best * slopes).sum(axis=1, keepdims=True)
     fade = np.clip(np.log(np.maximum(FLUXES, 1) / _FADE[0]) / np.log(_FADE[1] / _FADE[0]), 0, 1)
-    best += (fade**2 * (3 - 2 * fade))[:, None] * (np.eye(len(used))[0] - best)
+    best += (fade**2 * (3 - 2 * fade))[:, None] * (np.eye(len(kinds))[0] - best)
 
     weights = np.zeros((len(FLUXES), len(response.terms)))
-    weights[:, list(used)] = best
+    weights[:, list(kinds)] = best
     weights[:, SIGNAL] /= gain
     weights[:, COUNT] = FLUXES - (best * means).sum(axis=1)
     # Here the cells' width would show, and the constant is known exactly.
-    weights[fade == 1, COUNT] = -response.scale.noise.dark_mean / gain
-    pilot = weights[np.searchsorted(FLUXES, _PILOT_FLUX)].copy()
-    return Unbiased(response, weights, pilot, response.mean(pilot @ response.terms))
+    weights[fade == 1, COUNT] = -response.grid.noise.dark_mean / gain
+    return weights
 
 
 @kernel
 def _estimate(
-    sums: Array, weights: Array, pilot: Array, pilot_means: Array, corrections: Array, rung: Array
+    sums: SumsByKind,
+    weights: FluxTable,
+    pilot: Array,
+    pilot_means: FluxTable,
+    corrections: Array,
+    which: Array,
 ) -> Array:
     photons = np.zeros(sums.shape[1])
     for pixel in range(sums.shape[1]):
@@ -139,7 +151,7 @@ def _estimate(
             span -= span // 2
         part = (guess - pilot_means[low]) / (pilot_means[low + 1] - pilot_means[low])
         part = min(max(part, 0.0), 1.0)
-        below, above = corrections[rung[pixel], low], corrections[rung[pixel], low + 1]
+        below, above = corrections[which[pixel], low], corrections[which[pixel], low + 1]
         for kind in range(len(sums)):
             below += weights[low, kind] * sums[kind, pixel]
             above += weights[low + 1, kind] * sums[kind, pixel]

@@ -1,12 +1,10 @@
 """Frames that cannot be counted, whatever the camera."""
 
-from __future__ import annotations
-
 import astropy.units as u
 import numpy as np
 
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Mask, Region
 from emccdproc._utils.warning import warn
 from emccdproc.io.dialects import lookup
 from emccdproc.io.parser import WrongUnitError, unit_of
@@ -17,7 +15,7 @@ from emccdproc.io.stack import Chunk
 RAW_FRAMES = "Pass the camera's raw frames, and apply that step to the counted image."
 
 
-def check_countable(part: Part, head: Chunk, samples: Array, *, noisy: bool = True) -> None:
+def check_countable(part: Part, head: Chunk, samples: Cube, *, noisy: bool = True) -> None:
     """
     Raise if the header or the first frames show damage that counting cannot undo.
 
@@ -59,7 +57,7 @@ def check_countable(part: Part, head: Chunk, samples: Array, *, noisy: bool = Tr
         )
 
 
-def _is_scaled(samples: Array) -> bool:
+def _is_scaled(samples: Cube) -> bool:
     """Tell whether pixels repeat their values, as digitised ones do, but in other steps."""
     pixels = samples[:64].reshape(len(samples[:64]), -1)
     steps = np.diff(np.sort(pixels[:, :: pixels.shape[1] // 2048 | 1], axis=0), axis=0)
@@ -87,7 +85,7 @@ def _check_wrapping(part: Part, dtype: np.dtype[np.generic], values: Array) -> N
         )
 
 
-def overscan_of(part: Part, region: object) -> Array | None:
+def overscan_of(part: Part, region: Region) -> Mask | None:
     """Return the overscan that the user names, or else the one that the header does."""
     if region is not None:
         return region_mask("overscan", region, part.shape)

@@ -1,13 +1,13 @@
 """What the headers of different camera programs say. A hint, never a measurement."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass
 from typing import Any
 
 from astropy.io.fits import VerifyError
+
+from emccdproc._utils.types import Header
 
 # The first key that is present is used. Gemini's EXPOSURE is that of the whole series.
 _EXPOSURE = ("EXPTIME", "EXPOSURE")
@@ -54,7 +54,7 @@ class HeaderInfo:
     subtracted: frozenset[str] = frozenset()
 
 
-def lookup(header: Any, *keys: str) -> Any:
+def lookup(header: Header, *keys: str) -> Any:
     """Return the value of the first of ``keys`` that has a readable one."""
     for key in keys:
         try:
@@ -89,7 +89,7 @@ def means_adu(unit: Any) -> bool:
     return unit is None or str(unit).strip().lower() in _COUNTS
 
 
-def _settings(header: Any) -> dict[str, str]:
+def _settings(header: Header) -> dict[str, str]:
     found = {name: lookup(header, *keys) for name, keys in _SETTINGS.items()}
     if (amplifier := lookup(header, *_AMPLIFIER)) is not None:
         multiplying = re.match(r"electron|em", str(amplifier).strip().lower())
@@ -107,12 +107,12 @@ def _settings(header: Any) -> dict[str, str]:
     return {name: _text(value) for name, value in found.items() if value is not None}
 
 
-def _is_set(header: Any, key: str) -> bool:
+def _is_set(header: Header, key: str) -> bool:
     value = lookup(header, key)
     return value is not None and str(value).strip().lower() not in _NO
 
 
-def _processing(header: Any) -> str | None:
+def _processing(header: Header) -> str | None:
     for key, what in _PROCESSING_CARDS.items():
         if _is_set(header, key):
             return f"{what} ({key} in the header)"
@@ -122,7 +122,7 @@ def _processing(header: Any) -> str | None:
     return None
 
 
-def header_info(header: Any) -> HeaderInfo:
+def header_info(header: Header) -> HeaderInfo:
     """Read a `~astropy.io.fits.Header`, or a dict with upper-case keys."""
     if not header:
         return HeaderInfo()
@@ -134,12 +134,12 @@ def header_info(header: Any) -> HeaderInfo:
     )
 
 
-def cycle_time(header: Any) -> float | None:
+def cycle_time(header: Header) -> float | None:
     """Return the seconds from one frame to the next. Gemini's KCT is 0."""
     return number(lookup(header, "KCT")) or None
 
 
-def start_time(header: Any) -> Any:
+def start_time(header: Header) -> Any:
     """Return the start of the first frame as a `~astropy.time.Time`, or None."""
     from astropy.time import Time
 

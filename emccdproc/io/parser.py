@@ -1,7 +1,5 @@
 """The one parser: whatever users pass as frames becomes a `Stack`."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,6 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 
+from emccdproc._utils.types import Frames, Header
 from emccdproc._utils.validators import check_count
 from emccdproc._utils.warning import warn
 from emccdproc.io.dialects import differences, header_info, means_adu
@@ -27,7 +26,7 @@ class WrongUnitError(u.UnitsError, ValueError):  # type: ignore[misc]
     """Astropy's error is not a ValueError in all its versions."""
 
 
-def open_stack(frames: Any, *, partial: bool = False, frame_rows: int | None = None) -> Stack:
+def open_stack(frames: Frames, *, partial: bool = False, frame_rows: int | None = None) -> Stack:
     """Return the stack for any accepted input, having read no pixels of a file."""
     if isinstance(frames, Stack):
         return frames
@@ -44,7 +43,7 @@ def open_stack(frames: Any, *, partial: bool = False, frame_rows: int | None = N
     return Stack([first], parts) if streaming else Stack([first, *parts])
 
 
-def read_frames(source: Any, *, partial: bool = False, frame_rows: int | None = None) -> CCDData:
+def read_frames(source: Frames, *, partial: bool = False, frame_rows: int | None = None) -> CCDData:
     """
     Load frames into one cube.
 
@@ -114,7 +113,7 @@ def files_in(path: Path) -> list[Path]:
     return sorted(files, key=_natural_key)
 
 
-def _parts(source: Any, name: str, frame_rows: int | None, copy: bool) -> Iterator[Part]:
+def _parts(source: Frames, name: str, frame_rows: int | None, copy: bool) -> Iterator[Part]:
     if isinstance(source, str | os.PathLike):
         for path in files_in(Path(source).expanduser().absolute()):
             yield from parts_of_file(path, frame_rows)
@@ -147,7 +146,7 @@ def _cube(array: Any, name: str, copy: bool) -> ArrayPart:
     return ArrayPart(name, n_frames, shape, array.copy() if copy else array)
 
 
-def _array_part(source: Any, name: str, copy: bool) -> Part:
+def _array_part(source: Frames, name: str, copy: bool) -> Part:
     data = source.data if isinstance(source, NDData) else source
     if data.dtype.kind not in "uif":
         raise ValueError(f"{name} must hold real numbers, got {data.dtype}.")
@@ -236,7 +235,7 @@ def check_alike(first: Part, part: Part) -> None:
         )
 
 
-def _any_case(header: Any) -> Any:
+def _any_case(header: Header) -> Any:
     """Let a dict's keys be found in any case, as a FITS header's are."""
     if header and isinstance(header, dict):
         return {**header, **{str(key).upper(): value for key, value in header.items()}}

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Header, Shape
 from emccdproc.io.dialects import HeaderInfo
 
 Reader = Callable[[int, int], Array]
@@ -30,9 +30,9 @@ class Part:
 
     name: str
     n_frames: int
-    shape: tuple[int, int]
+    shape: Shape
     _: KW_ONLY
-    header: Any = None
+    header: Header = None
     info: HeaderInfo = field(default_factory=HeaderInfo)
     unit: Any = None
     wcs: Any = None
@@ -96,7 +96,7 @@ class BinaryPart(Part):
         with open_binary(self.path, self.compression) as file:
             yield lambda start, stop: self._read(file, start, stop)
 
-    def _read(self, file: Any, start: int, stop: int) -> Array:
+    def _read(self, file: Any, start: int, stop: int) -> Cube:
         stride = self.stride or self.frame_bytes
         buffer = np.empty((stop - start, stride), np.uint8)
         file.seek(self.offset + start * stride)

@@ -1,7 +1,5 @@
 """The one place that writes the headers of results. ``docs/headers.rst`` lists them."""
 
-from __future__ import annotations
-
 import copy
 import functools
 import math
@@ -16,7 +14,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Header
 
 FORMAT_VERSION = 1
 
@@ -119,7 +117,7 @@ def _legal(value: Any) -> Any:
     return _ascii(str(value))
 
 
-def _put(header: Any, key: str, value: Any, comment: str = "") -> None:
+def _put(header: Header, key: str, value: Any, comment: str = "") -> None:
     key, value = _ascii(key).replace("=", "_").strip(), _legal(value)
     if key.upper() in ("COMMENT", "HISTORY", ""):
         header.append((key.upper(), str(value)), bottom=True)
@@ -139,7 +137,7 @@ def _put(header: Any, key: str, value: Any, comment: str = "") -> None:
         header.append((key, value, comment), end=True)
 
 
-def _clean_copy(meta: Any) -> Any:
+def _clean_copy(meta: Header) -> Any:
     header = fits.Header()
     if not isinstance(meta, fits.Header):
         for key, value in (meta or {}).items():
@@ -158,7 +156,7 @@ def _clean_copy(meta: Any) -> Any:
     return header
 
 
-def header_and_wcs(meta: Any, wcs: Any) -> tuple[Any, Any]:
+def header_and_wcs(meta: Header, wcs: Any) -> tuple[Any, Any]:
     """Return a header that can be written, and a WCS of the two image axes or None."""
     header = _clean_copy(meta)
     if wcs is not None:
@@ -173,7 +171,7 @@ def header_and_wcs(meta: Any, wcs: Any) -> tuple[Any, Any]:
     return header, flat
 
 
-def _parsed_wcs(header: Any) -> Any:
+def _parsed_wcs(header: Header) -> Any:
     from astropy.wcs import WCS, FITSFixedWarning
 
     # Astropy reports each old-fashioned card that it has mended.
@@ -185,11 +183,11 @@ def _parsed_wcs(header: Any) -> Any:
             return None
 
 
-def _log(header: Any, step: str, short: str, summary: str, add_keyword: Any) -> None:
+def _log(header: Header, step: str, short: str, summary: str, add_keyword: Any) -> None:
     """Record a step as ccdproc records its own."""
     header.add_history(_ascii(f"emccdproc {package_version()} {step}: {summary}"))
     ccdproc = sys.modules.get("ccdproc")
-    if add_keyword is True:
+    if add_keyword is True or add_keyword is np.True_:
         if ccdproc is None or ccdproc.conf.auto_logging:
             _put(header, step.upper(), short.lower(), "emccdproc step")
             _put(header, short, summary)
@@ -206,7 +204,7 @@ def _log(header: Any, step: str, short: str, summary: str, add_keyword: Any) -> 
 
 def check_add_keyword(add_keyword: Any) -> None:
     """Raise, before any long work, if ``add_keyword`` cannot be recorded."""
-    simple = add_keyword is None or isinstance(add_keyword, bool | str | Mapping)
+    simple = add_keyword is None or isinstance(add_keyword, bool | np.bool_ | str | Mapping)
     if not simple and not (hasattr(add_keyword, "name") and hasattr(add_keyword, "value")):
         raise ValueError(
             "add_keyword must be True, False, a string, a dict or a ccdproc.Keyword, got "
@@ -214,7 +212,7 @@ def check_add_keyword(add_keyword: Any) -> None:
         )
 
 
-def _set(header: Any, values: Mapping[str, Any]) -> None:
+def _set(header: Header, values: Mapping[str, Any]) -> None:
     for key, value in values.items():
         if value is not None:
             rounded = float(f"{value:.12g}") if isinstance(value, float) else value
@@ -222,34 +220,25 @@ def _set(header: Any, values: Mapping[str, Any]) -> None:
 
 
 def record_plane(
-    header: Any, planes: Array, error: float, n_pixels: int, lit: bool, add_keyword: Any
+    header: Header, planes: Array, error: float, n_pixels: int, lit: bool, add_keyword: Any
 ) -> None:
     """Record the planes, given as rows of level, slope along x and slope along y."""
     level, along_x, along_y = planes.mean(axis=0).tolist()
-    _set(
-        header,
-        {
-            # Counting needs all that has come off, if this step ran before.
-            "BKGLEVEL": level + header.get("BKGLEVEL", 0.0),
-            "BKGLVRMS": float(planes[:, 0].std()),
-            "BKGDX": along_x,
-            "BKGDY": along_y,
-            "BKGERR": error,
-            "BKGNPIX": n_pixels,
-            "BKGLIT": lit,
-        },
-    )
+    # Counting needs all that has come off, if this step ran before.
+    level += header.get("BKGLEVEL", 0.0)
+    _set(header, {"BKGLEVEL": level, "BKGLVRMS": float(planes[:, 0].std()), "BKGDX": along_x})
+    _set(header, {"BKGDY": along_y, "BKGERR": error, "BKGNPIX": n_pixels, "BKGLIT": lit})
     summary = f"ccd=<CCDData>, regions=<{n_pixels} pixels>"
     _log(header, "background_plane_subtract", "BKGPLANE", summary, add_keyword)
 
 
 def result_cards(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the cards that have a value, after the versions of format and package."""
-    known = {key: _legal(value) for key, value in values.items() if value is not None}
+    known = {key: _legal(values[key]) for key in CARDS if values.get(key) is not None}
     return {"EMFORMAT": FORMAT_VERSION, "EMVERS": package_version(), **known}
 
 
-def record_count(header: Any, step: str, values: Mapping[str, Any], add_keyword: Any) -> None:
+def record_count(header: Header, step: str, values: Mapping[str, Any], add_keyword: Any) -> None:
     """Turn the header of a frame into that of a result."""
     for key, name in RENAMED.items():
         if key in header:

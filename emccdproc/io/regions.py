@@ -1,19 +1,16 @@
 """Regions of a frame, as users give them."""
 
-from __future__ import annotations
-
 import re
-from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Mask, Region, Shape
 
 _AXIS = r"\s*(?:(\d+)\s*:\s*(\d+)|[:*])\s*"
 _SECTION = re.compile(rf"\s*\[{_AXIS},{_AXIS}\]\s*")
 
 
-def _fits_slices(name: str, section: str, shape: tuple[int, int]) -> tuple[slice, slice]:
+def _fits_slices(name: str, section: str, shape: Shape) -> tuple[slice, slice]:
     match = _SECTION.fullmatch(section)
     if match is None:
         raise ValueError(
@@ -32,7 +29,7 @@ def _fits_slices(name: str, section: str, shape: tuple[int, int]) -> tuple[slice
     return slices[0], slices[1]
 
 
-def _paint(name: str, region: Any, selected: Array) -> None:
+def _paint(name: str, region: Region, selected: Mask) -> None:
     shape = selected.shape
     if isinstance(region, str):
         selected[_fits_slices(name, region, shape)] = True
@@ -56,7 +53,7 @@ def _paint(name: str, region: Any, selected: Array) -> None:
         )
 
 
-def region_mask(name: str, region: Any, shape: tuple[int, int]) -> Array:
+def region_mask(name: str, region: Region, shape: Shape) -> Mask:
     """Return a boolean image that is true inside ``region``."""
     selected = np.zeros(shape, bool)
     _paint(name, region, selected)

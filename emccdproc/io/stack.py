@@ -2,81 +2,74 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from emccdproc._utils.arrays import read_only
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, FrameNumbers, Mask, PerFrame, Shape, Shifts
 from emccdproc.io.parts import ArrayPart, BinaryPart, Part, Reader, naming_damage
 
 _SAMPLES_IN_HEAD = 2**22
+_SIGMA_POWERS = {"std": 1, "var": 0.5, "ivar": -0.5}
+#: Values beyond these stand for "no data". No ADC has 24 bits, which is also as far as float32
+#: holds whole ADU. In other units, it is where squares would overflow float32.
+LARGEST_ADU, LARGEST_VALUE = 2.0**24, 2.0**60
 
 
 @dataclass(frozen=True)
 class Chunk:
     """Some frames as they were stored, with their places in the stack."""
 
-    data: Array
-    index: Array
+    data: Cube
+    index: FrameNumbers
     #: Seconds for each frame, NaN where unknown.
-    exposure: Array
-    mask: Array | None = None
-    sigma: Array | None = None
+    exposure: PerFrame
+    mask: Mask | None = None
+    sigma: Cube | None = None
+    shifts: Shifts | None = None
 
     def __len__(self) -> int:
         return len(self.data)
 
     def __getitem__(self, frames: slice | Array) -> Chunk:
-        fields = (self.data, self.index, self.exposure, self.mask, self.sigma)
-        return Chunk(*(None if f is None else f[frames] for f in fields))  # type: ignore[arg-type]
+        return replace(self, **{k: v[frames] for k, v in vars(self).items() if v is not None})
 
-    def copy(self) -> Chunk:
-        """Return a chunk that shares no memory with the user's arrays."""
-        return copy.deepcopy(self)
-
-    def samples(self) -> Array:
+    def samples(self, largest: float = LARGEST_ADU) -> Cube:
         """Return the frames as kernels take them: uint16, or float32 with NaN gaps."""
         if self.data.dtype == np.uint16 and self.mask is None:
             return read_only(np.ascontiguousarray(self.data))
         with np.errstate(over="ignore"):
             values = self.data.astype(np.float32, order="C")
-        if self.data.dtype.kind == "f":
-            values[np.isinf(values)] = np.nan
+        if not -largest < np.fmin.reduce(values, None) <= np.fmax.reduce(values, None) < largest:
+            values[np.abs(values) >= largest] = np.nan
         if self.mask is not None:
             values[self.mask] = np.nan
         return read_only(values)
 
 
 def join(chunks: list[Chunk]) -> Chunk:
-    """Return the chunks as one."""
+    """Return the chunks as one. A mask, error or shift that only some have is zero in the rest."""
     if len(chunks) == 1:
         return chunks[0]
-
-    def joined(name: str, dtype: type) -> Array | None:
+    joined = {}
+    for name in vars(chunks[0]):
         arrays = [getattr(chunk, name) for chunk in chunks]
-        if all(array is None for array in arrays):
-            return None
-        pairs = zip(arrays, chunks, strict=True)
-        return np.concatenate([np.zeros(c.data.shape, dtype) if a is None else a for a, c in pairs])
-
-    return Chunk(
-        np.concatenate([chunk.data for chunk in chunks]),
-        np.concatenate([chunk.index for chunk in chunks]),
-        np.concatenate([chunk.exposure for chunk in chunks]),
-        joined("mask", bool),
-        joined("sigma", float),
-    )
+        if (like := next((array for array in arrays if array is not None), None)) is not None:
+            for n in [n for n, array in enumerate(arrays) if array is None]:
+                arrays[n] = np.zeros((len(chunks[n]), *like.shape[1:]), like.dtype)
+            joined[name] = np.concatenate(arrays)
+    return Chunk(**joined)
 
 
-def head_length(shape: tuple[int, int], samples: int = _SAMPLES_IN_HEAD) -> int:
+def head_length(shape: Shape, samples: int = _SAMPLES_IN_HEAD) -> int:
     """Return how many first frames are looked at before the pass."""
     pixels = math.prod(shape)
     return max(min(samples // pixels, 20_000), min(8, 4 * samples // pixels), 3)
@@ -93,11 +86,6 @@ def _side_reader(files: ExitStack, side: Part | None) -> Reader | None:
     return lambda start, stop: np.broadcast_to(image, (stop - start, *side.shape))
 
 
-def _as_sigma(values: Array, kind: str) -> Array:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return values ** {"std": 1, "var": 0.5, "ivar": -0.5}[kind]
-
-
 class Stack:
     """
     Frames of one shape, from a list of parts or from a stream of them.
@@ -105,29 +93,69 @@ class Stack:
     A stream can be read once, though `head` may look at its start before that.
     """
 
-    def __init__(self, parts: list[Part], stream: Iterator[Part] | None = None) -> None:
-        self.parts, self._stream = parts, stream
+    def __init__(
+        self, parts: list[Part], stream: Iterator[Part] | None = None, shifts: Shifts | None = None
+    ) -> None:
+        self.parts, self._stream, self.shifts = parts, stream, shifts
         self.first = parts[0]
         self.shape = self.first.shape
         self.n_frames = None if stream else sum(part.n_frames for part in parts)
 
-    def head(self, n_frames: int) -> Chunk:
-        """Return up to so many first frames, with their uncertainty."""
+    def shifted(self, shifts: Any) -> Stack:
+        """Return the stack whose chunks carry the user's ``shifts``, if there are any."""
+        if shifts is None:
+            return self
+        shifts = np.array(shifts, float)
+        if shifts.ndim != 2 or shifts.shape[1] != 2 or not np.isfinite(shifts).all():
+            raise ValueError(
+                "shifts must be finite numbers of shape (n_frames, 2), as (dy, dx); got "
+                f"shape {shifts.shape}. Leave out frames whose shift is unknown."
+            )
+        held = sum(part.n_frames for part in self.parts)
+
+        def check(n_frames: int, ended: bool) -> None:
+            if n_frames > len(shifts) or (ended and n_frames < len(shifts)):
+                raise ValueError(
+                    f"shifts has {len(shifts)} rows for {'' if ended else 'at least '}{n_frames} "
+                    "frames. Give one (dy, dx) for each frame."
+                )
+
+        def checked(stream: Iterator[Part], n_frames: int) -> Iterator[Part]:
+            # Each part is checked as it arrives, since a camera's stream may never end.
+            for part in stream:
+                check(n_frames := n_frames + part.n_frames, ended=False)
+                yield part
+            check(n_frames, ended=True)
+
+        check(held, ended=not self._stream)
+        return Stack(list(self.parts), self._stream and checked(self._stream, held), shifts)
+
+    def as_they_arrive(self) -> Iterator[Stack]:
+        """Yield each part of a stream as a stack of its own, or else the whole stack."""
+        if not self._stream:
+            yield self
+            return
+        start = 0
+        for part in chain(self.parts, self._stream):
+            shifts = None if self.shifts is None else self.shifts[start : start + part.n_frames]
+            yield Stack([part], shifts=shifts)
+            start += part.n_frames
+
+    def head(self, n_frames: int | None = None) -> Chunk:
+        """Return up to so many first frames, or up to `head_length`, with their uncertainty."""
+        n_frames = n_frames or head_length(self.shape)
         held = sum(part.n_frames for part in self.parts)
         while self._stream and held < n_frames and (part := next(self._stream, None)):
             self.parts.append(part)
             held += part.n_frames
         wanted = np.arange(min(n_frames, held))
-        return next(_chunks(self.parts, len(wanted), wanted, with_sigma=True))
+        return next(_chunks(self.parts, len(wanted), wanted, None, with_sigma=True))
 
     def chunks(
-        self, size: int, wanted: Array | None = None, *, with_sigma: bool = False
-    ) -> Iterator[Chunk]:
+        self, size: int, wanted: FrameNumbers | None = None, *, with_sigma: bool = False
+    ) -> Generator[Chunk, None, None]:
         """Yield ``size`` frames at a time: all, or those in the sorted ``wanted``."""
-        parts: Iterable[Part] = self.parts
-        if self._stream:
-            parts = chain(self.parts, self._stream)
-        return _chunks(parts, size, wanted, with_sigma)
+        return _chunks(chain(self.parts, self._stream or ()), size, wanted, self.shifts, with_sigma)
 
     @contextmanager
     def rereadable(self) -> Iterator[Stack]:
@@ -136,18 +164,16 @@ class Stack:
             yield self
             return
         with tempfile.TemporaryDirectory(prefix="emccdproc-") as folder:
-            yield Stack(self._spooled(Path(folder) / "frames"))
+            yield Stack(self._spooled(Path(folder) / "frames"), shifts=self.shifts)
 
     def _spooled(self, path: Path) -> list[Part]:
-        size = head_length(self.shape)
+        size, name = head_length(self.shape), self.first.name
         sigma = self.head(size).sigma
         parts: list[Part] = []
         with path.open("wb") as file:
 
             def stored(array: Array) -> BinaryPart:
-                part = BinaryPart(
-                    self.first.name, len(array), self.shape, path, file.tell(), array.dtype
-                )
+                part = BinaryPart(name, len(array), self.shape, path, file.tell(), array.dtype)
                 file.write(np.ascontiguousarray(array).data)
                 return part
 
@@ -163,12 +189,12 @@ class Stack:
                     if sigma is not None and run.index[0] < size:
                         part.uncertainty = stored(sigma[start:stop])
                     parts.append(part)
-        for name in ("header", "unit", "wcs", "from_camera"):
-            setattr(parts[0], name, getattr(self.first, name))
+        for field in ("header", "unit", "wcs", "from_camera"):
+            setattr(parts[0], field, getattr(self.first, field))
         return parts
 
 
-def _runs(wanted: Array | None, offset: int, n_frames: int) -> Iterable[tuple[int, int]]:
+def _runs(wanted: FrameNumbers | None, offset: int, n_frames: int) -> Iterable[tuple[int, int]]:
     """Return the wanted frames of a part as runs of neighbours."""
     if wanted is None:
         return [(0, n_frames)]
@@ -180,54 +206,57 @@ def _runs(wanted: Array | None, offset: int, n_frames: int) -> Iterable[tuple[in
     return [(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
+@contextmanager
+def _chunk_reader(part: Part, offset: int, with_sigma: bool) -> Iterator[Callable[..., Chunk]]:
+    """Give a function that reads a part's frames from ``start`` up to ``stop``."""
+    with ExitStack() as files:
+        read_data, read_mask = files.enter_context(part.open()), _side_reader(files, part.mask)
+        read_sigma = _side_reader(files, part.uncertainty if with_sigma else None)
+
+        def read(start: int, stop: int) -> Chunk:
+            with nullcontext() if isinstance(part, ArrayPart) else naming_damage(part.name):
+                data, sigma = read_data(start, stop), None
+            mask = None if read_mask is None else np.asarray(read_mask(start, stop), bool)
+            if isinstance(data, np.ma.MaskedArray):
+                data, mask = data.data, np.ma.getmaskarray(data) | (False if mask is None else mask)
+            if read_sigma is not None:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    sigma = read_sigma(start, stop) ** _SIGMA_POWERS[part.uncertainty_type]
+            data, index = np.asarray(data, data.dtype.newbyteorder("=")), np.arange(start, stop)
+            exposure = np.full(len(index), part.info.exposure, float)
+            mask = mask if mask is not None and mask.any() else None
+            return Chunk(data, offset + index, exposure, mask, sigma)
+
+        yield read
+
+
 def _chunks(
-    parts: Iterable[Part], size: int, wanted: Array | None, with_sigma: bool
-) -> Iterator[Chunk]:
+    parts: Iterable[Part],
+    size: int,
+    wanted: FrameNumbers | None,
+    shifts: Shifts | None,
+    with_sigma: bool,
+) -> Generator[Chunk, None, None]:
     held: list[Chunk] = []
     room, offset = size, 0
+
+    def release() -> Chunk:
+        chunk = join(held)
+        held.clear()
+        return chunk if shifts is None else replace(chunk, shifts=shifts[chunk.index])
+
     for part in parts:
         if wanted is not None and offset > wanted[-1]:
             break
-        runs = _runs(wanted, offset, part.n_frames)
-        with ExitStack() as files:
-            if runs:
-                read = files.enter_context(part.open())
-                read_mask = _side_reader(files, part.mask)
-                read_sigma = _side_reader(files, part.uncertainty if with_sigma else None)
-            for start, end in runs:
-                while start < end:
-                    stop = min(end, start + room)
-                    held.append(_chunk(part, offset, start, stop, read, read_mask, read_sigma))
-                    room, start = room - (stop - start), stop
-                    if not room:
-                        whole, held, room = join(held), [], size
-                        yield whole
-                        del whole
+        if runs := _runs(wanted, offset, part.n_frames):
+            with _chunk_reader(part, offset, with_sigma) as read:
+                for start, end in runs:
+                    while start < end:
+                        held.append(read(start, stop := min(end, start + room)))
+                        room, start = room - (stop - start), stop
+                        if not room:
+                            room = size
+                            yield release()
         offset += part.n_frames
     if held:
-        yield join(held)
-
-
-def _chunk(
-    part: Part,
-    offset: int,
-    start: int,
-    stop: int,
-    read: Reader,
-    read_mask: Reader | None,
-    read_sigma: Reader | None,
-) -> Chunk:
-    with nullcontext() if isinstance(part, ArrayPart) else naming_damage(part.name):
-        data = read(start, stop)
-    mask = None if read_mask is None else np.asarray(read_mask(start, stop), bool)
-    if isinstance(data, np.ma.MaskedArray):
-        mask = np.ma.getmaskarray(data) | (False if mask is None else mask)
-        data = data.data
-    exposure = part.info.exposure
-    return Chunk(
-        np.asarray(data, data.dtype.newbyteorder("=")),
-        np.arange(offset + start, offset + stop),
-        np.full(stop - start, np.nan if exposure is None else exposure),
-        mask if mask is not None and mask.any() else None,
-        read_sigma and _as_sigma(read_sigma(start, stop), part.uncertainty_type),
-    )
+        yield release()

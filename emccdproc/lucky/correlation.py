@@ -1,14 +1,12 @@
 """Following an extended object by cross-correlation with a stack of its first frames."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, FrameNumbers, Mask, Positions, Shape
 from emccdproc.lucky.star import GuideMeasurement
 from emccdproc.lucky.windows import brightest, clean_windows, cut_windows, subpixel_peaks
 
@@ -26,7 +24,7 @@ class Correlator:
     """Matches a box of each frame with a reference. The height of the match is its quality."""
 
     corner: Array
-    shape: tuple[int, int]
+    shape: Shape
     sigma: float
     noise_margin: float
     typical_peak: float = math.inf
@@ -37,7 +35,7 @@ class Correlator:
 
     name = "correlation"
 
-    def __call__(self, frames: Array, index: Array) -> GuideMeasurement:
+    def __call__(self, frames: Cube, index: FrameNumbers) -> GuideMeasurement:
         assert self.pattern is not None
         assert self.others is not None
         windows = self.windows(frames)
@@ -48,13 +46,13 @@ class Correlator:
         flux = windows.sum(axis=(1, 2), dtype=float)
         return GuideMeasurement(positions, peaks, flux, flux, windows)
 
-    def windows(self, frames: Array) -> Array:
+    def windows(self, frames: Cube) -> Cube:
         """Return the cleaned box of each frame."""
         corners = np.tile(self.corner, (len(frames), 1))
         windows = cut_windows(frames, np.arange(len(frames)), corners, *self.shape)
         return clean_windows(windows, self.noise_margin, self.typical_peak)
 
-    def spectra(self, windows: Array) -> Array:
+    def spectra(self, windows: Cube) -> Array:
         """Return the spectra of windows, between the noise and the large scales."""
         taper = _taper(self.shape[0])[:, None] * _taper(self.shape[1])
         rim = 1 - taper + np.float32(1e-6)
@@ -73,7 +71,7 @@ class Correlator:
         half = np.array(self.shape) / 2
         return (positions + half) % self.shape - half, peaks
 
-    def aligned(self, spectra: Array, positions: Array) -> Array:
+    def aligned(self, spectra: Array, positions: Positions) -> Array:
         """Return spectra with these displacements undone."""
         down, across = (
             np.exp(2j * np.pi * k * positions[:, axis, None, None]).astype(np.complex64)
@@ -81,7 +79,7 @@ class Correlator:
         )
         return spectra * down * across
 
-    def signal_fraction(self, frames: Array) -> float:
+    def signal_fraction(self, frames: Cube) -> float:
         """Return the share of the first frames in which two halves of the pixels agree."""
         assert self.others is not None
         windows = self.windows(frames[: len(self.others)])
@@ -93,9 +91,7 @@ class Correlator:
         return float(np.mean(np.hypot(*(first - second).T) < 2 + self.sigma))
 
 
-def correlator(
-    frames: Array, noise_margin: float, region: Array | None, sigma: float
-) -> Correlator:
+def correlator(frames: Cube, noise_margin: float, region: Mask | None, sigma: float) -> Correlator:
     """Build the reference from some frames, over ``region`` or all of each frame."""
     low, high = np.zeros(2, np.int64), np.array(frames.shape[1:]) - 1
     if region is not None:

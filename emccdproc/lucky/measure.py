@@ -1,7 +1,5 @@
 """The measuring pass: the position and the quality of every frame."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Mask, PerFrame, Positions, Region, Shape
 from emccdproc._utils.validators import check_choice, check_number
 from emccdproc._utils.warning import warn
 from emccdproc.accumulate.runner import Runner, chunk_length
-from emccdproc.accumulate.sums import Accumulator
+from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.regions import region_mask
-from emccdproc.io.stack import Chunk, Stack, head_length
+from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack, head_length
 from emccdproc.lucky.correlation import Correlator, correlator
 from emccdproc.lucky.star import StarTracker, core_sigma, long_exposure, star_tracker
 from emccdproc.lucky.windows import despiked, gaussian, smoothed
@@ -29,7 +27,7 @@ _MOST_SAMPLE_FRAMES = 200
 _LEAST_SIGNAL_FRACTION = 0.4
 
 
-def _energy(windows: Array, operator: Callable[..., Array]) -> Array:
+def _energy(windows: Cube, operator: Callable[..., Array]) -> PerFrame:
     return np.sqrt([np.square(operator(window, 1.0), dtype=float).sum() for window in windows])
 
 
@@ -44,9 +42,9 @@ MEASURES: dict[str, Callable[[Array], Array]] = {
 
 @dataclass(frozen=True)
 class GuideOptions:
-    """The user's say in the measuring."""
+    """The arguments of `select_frames` that steer the measuring."""
 
-    guide: Any = None
+    guide: Region = None
     align: str = "auto"
     quality: Any = "peak"
     core_fwhm: float | None = None
@@ -58,7 +56,7 @@ class GuideOptions:
         if self.core_fwhm is not None:
             check_number("core_fwhm", self.core_fwhm, least=1)
 
-    def place(self, shape: tuple[int, int]) -> tuple[Array | None, Array | None]:
+    def place(self, shape: Shape) -> tuple[Array | None, Array | None]:
         """Return the guide as a (y, x) position, or as a region."""
         guide = self.guide
         if guide is None:
@@ -79,8 +77,8 @@ class GuideOptions:
 class Measurements:
     """Each frame's (y, x) and quality. Both are NaN where the target was not found."""
 
-    position: Array
-    quality: Array
+    position: Positions
+    quality: PerFrame
     align: str
 
 
@@ -88,15 +86,16 @@ class Measurements:
 class _Light:
     """Turns samples into light above the sky."""
 
-    counting: Accumulator | None
+    calibration: Calibration | None
     sky: float = 0.0
 
     def __call__(self, chunk: Chunk) -> Array:
-        samples = chunk.samples()
-        if self.counting is None:
-            return samples.astype(np.float32) - np.float32(self.sky)
-        frame_zeros = self.counting.calibration.baseline.frame_zeros(samples)
-        return self.counting.cleaned(samples, frame_zeros + self.sky)
+        if self.calibration is None:
+            return chunk.samples(LARGEST_VALUE).astype(np.float32) - np.float32(self.sky)
+        samples = self.calibration.samples(chunk)
+        return self.calibration.clean(
+            samples, self.calibration.baseline.frame_zeros(samples) + self.sky
+        )
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class _MeasuringPass:
         return total
 
 
-def _sky_and_noise_margin(frames: Array, counting: Accumulator | None) -> tuple[float, float]:
+def _sky_and_noise_margin(frames: Cube, calibration: Calibration | None) -> tuple[float, float]:
     """Return the sky's level, and how far noise may lift one sample above its neighbours."""
     side = max(min(frames.shape[1:]) // 8, 1)
     rows, columns = (size // side for size in frames.shape[1:])
@@ -132,8 +131,8 @@ def _sky_and_noise_margin(frames: Array, counting: Accumulator | None) -> tuple[
         raise ValueError("The first frames are wholly masked or NaN. Leave them out.")
     means = np.nansum(patches, axis=(0, 2, 4))[counts > 0] / counts[counts > 0]
     sky = float(np.quantile(means, 0.2))
-    if counting is not None:
-        noise = counting.calibration.scale.noise
+    if calibration is not None:
+        noise = calibration.grid.noise
         spread = noise.gain * (3 + 2 * math.sqrt(2 * max(sky, 0) / noise.gain))
         return sky, spread + 3 * noise.sigma
     values = subsample(frames[:16])
@@ -141,7 +140,7 @@ def _sky_and_noise_margin(frames: Array, counting: Accumulator | None) -> tuple[
     return sky, 4 * float(np.quantile(steps, 0.7)) if steps.size else 0.0
 
 
-def _tracker(frames: Array, noise_margin: float, guiding: GuideOptions) -> StarTracker | Correlator:
+def _tracker(frames: Cube, noise_margin: float, guiding: GuideOptions) -> StarTracker | Correlator:
     position, region = guiding.place((frames.shape[1], frames.shape[2]))
     sigma = guiding.core_fwhm and guiding.core_fwhm / _FWHM
     first = frames[:_REFERENCE_FRAMES]
@@ -149,9 +148,8 @@ def _tracker(frames: Array, noise_margin: float, guiding: GuideOptions) -> StarT
         raise ValueError(
             "align='correlation' needs a region as its guide, or none; not a position."
         )
-    if guiding.align == "star" or position is not None:
-        return star_tracker(frames, noise_margin, position, region, sigma)
-    if guiding.align == "auto" and _is_stellar(first, noise_margin, region):
+    named = guiding.align == "star" or position is not None
+    if named or (guiding.align == "auto" and _is_stellar(first, noise_margin, region)):
         return star_tracker(frames, noise_margin, position, region, sigma)
     found = correlator(
         first, noise_margin, region, sigma or min(core_sigma(np.nan_to_num(first)), 1.5)
@@ -162,7 +160,7 @@ def _tracker(frames: Array, noise_margin: float, guiding: GuideOptions) -> StarT
     return found
 
 
-def _is_stellar(frames: Array, noise_margin: float, region: Array | None) -> bool:
+def _is_stellar(frames: Cube, noise_margin: float, region: Mask | None) -> bool:
     """Tell whether the bright light is compact, or one patch of speckles."""
     mean = long_exposure(frames, noise_margin)
     seen = mean if region is None else np.where(region, mean, 0)
@@ -182,12 +180,12 @@ def _is_stellar(frames: Array, noise_margin: float, region: Array | None) -> boo
 
 
 def measure(
-    stack: Stack, counting: Accumulator | None, guiding: GuideOptions, runner: Runner
+    stack: Stack, calibration: Calibration | None, guiding: GuideOptions, runner: Runner
 ) -> Measurements:
-    """Measure all frames, after ``counting`` has cleaned them if there is a model."""
+    """Measure all frames, cleaned by the ``calibration`` if there is a model."""
     head = stack.head(min(head_length(stack.shape), _MOST_SAMPLE_FRAMES))
-    sample = _Light(counting)(head)
-    sky, noise_margin = _sky_and_noise_margin(sample, counting)
+    sample = _Light(calibration)(head)
+    sky, noise_margin = _sky_and_noise_margin(sample, calibration)
     sample -= np.float32(sky)
     tracker = _tracker(sample, noise_margin, guiding)
     if tracker.signal_fraction(sample) < _LEAST_SIGNAL_FRACTION:
@@ -196,8 +194,8 @@ def measure(
             "on noise, which makes a false sharp core. Choose a brighter guide, or take "
             "longer frames."
         )
-    pool = 1 if counting is None else counting.calibration.baseline.pool
-    work = _MeasuringPass(_Light(counting, sky), tracker, guiding.quality)
+    pool = 1 if calibration is None else calibration.baseline.pool
+    work = _MeasuringPass(_Light(calibration, sky), tracker, guiding.quality)
     rows = np.concatenate(runner.total(stack, work, chunk_length(stack.shape, pool, copies=16)))
     rows = rows[np.argsort(rows[:, 0])]
     quality = _ranked(rows[:, 3], rows[:, 4], per_flux=not callable(guiding.quality))
@@ -206,7 +204,7 @@ def measure(
     return Measurements(position, quality, tracker.name)
 
 
-def _flux_spikes(surroundings: Array, flux: Array) -> Array:
+def _flux_spikes(surroundings: PerFrame, flux: PerFrame) -> Mask:
     """Return the frames with far more light than those around them: a cosmic ray's."""
     known = np.isfinite(surroundings)
     spikes = np.zeros(len(flux), bool)
@@ -217,7 +215,7 @@ def _flux_spikes(surroundings: Array, flux: Array) -> Array:
     return spikes
 
 
-def _ranked(measure: Array, flux: Array, per_flux: bool) -> Array:
+def _ranked(measure: PerFrame, flux: PerFrame, per_flux: bool) -> PerFrame:
     """
     Return the quality of each frame.
 

@@ -1,66 +1,31 @@
 """The selecting step."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Collection
 from typing import Any
 
 from astropy.table import Table
 
+from emccdproc._utils.types import Frames, Region
+from emccdproc._utils.validators import check_choice
 from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.calibrate import Calibration, calibrate
+from emccdproc.calibration.options import CountOptions, count_options
 from emccdproc.camera.model import EMCCDModel
+from emccdproc.estimators.methods import METHODS
 from emccdproc.io.parser import open_stack
 from emccdproc.io.stack import Stack
 from emccdproc.lucky.measure import GuideOptions, measure
 from emccdproc.lucky.table import check_keep, frame_table
-from emccdproc.products.job import Job, open_job
-
-
-@contextmanager
-def open_lucky(
-    frames: Any,
-    model: EMCCDModel | None,
-    *,
-    spool: bool,
-    method: str = "proportional",
-    partial: bool = False,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    client: Any = None,
-    **choices: Any,
-) -> Iterator[tuple[Stack, Runner, Job | None]]:
-    """Open the frames, and calibrate on them if there is a model."""
-    if model is not None:
-        with open_job(
-            frames, model, method=method, spool=spool, partial=partial, threads=threads,
-            progress=progress, client=client, unsteady=True, **choices,
-        ) as job:  # fmt: skip
-            yield job.stack, job.runner, job
-        return
-    if method != "proportional":
-        raise ValueError(
-            f"method={method!r} needs a model. Make one with emccd_dark_fit, or pass "
-            "method='proportional' for plain shift-and-add."
-        )
-    if choices:
-        raise ValueError(f"{', '.join(choices)} cannot be used without a model. Leave it out.")
-    runner, opened = Runner(threads, progress, client), open_stack(frames, partial=partial)
-    with opened.rereadable() if spool else nullcontext(opened) as stack:
-        yield stack, runner, None
 
 
 def select_frames(
-    frames: Any,
-    model: EMCCDModel | None,
-    *,
-    keep: float = 0.1,
-    guide: Any = None,
-    align: str = "auto",
-    quality: Any = "peak",
-    core_fwhm: float | None = None,
-    **options: Any,
-) -> Table:
+    frames: Frames, model: EMCCDModel | None, *, keep: float = 0.1, guide: Region = None,
+    align: str = "auto", quality: Any = "peak", core_fwhm: float | None = None,
+    method: str = "proportional", threshold: Any = None, raw: bool | None = None,
+    saturation: Any = None, overscan: Region = None, skip: str | Collection[str] = (),
+    partial: bool = False, threads: int | None = None, progress: Progress | None = None,
+    client: Any = None,
+) -> Table:  # fmt: skip
     """
     Measure the position and sharpness of each frame, and mark the best.
 
@@ -84,9 +49,10 @@ def select_frames(
         window on the guide, cleaned and above the sky, and returns more for a better frame.
     core_fwhm : float, optional
         Width of the core in pixels, for the filter. By default it is measured.
-    **options
-        ``raw``, ``saturation``, ``overscan``, ``skip``, ``partial``, ``threads``,
-        ``progress`` and ``client``, as for `bayes_photon_count`.
+    method, threshold : optional
+        These do not change the table. They let one set of options serve `lucky_stack` too.
+    raw, saturation, overscan, skip, partial, threads, progress, client : optional
+        As for `bayes_photon_count`.
 
     Returns
     -------
@@ -101,6 +67,31 @@ def select_frames(
         If the guide is too faint to follow.
     """
     keep, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
-    with open_lucky(frames, model, spool=False, **options) as (stack, runner, job):
-        found = measure(stack, None if job is None else job.counting, guiding, runner)
-    return frame_table(found, keep, quality)
+    options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
+    runner, stack = Runner(threads, progress, client), open_stack(frames, partial=partial)
+    calibration = lucky_calibration(stack, options)
+    return frame_table(measure(stack, calibration, guiding, runner), keep, quality)
+
+
+def lucky_options(
+    model: EMCCDModel | None, method: str, threshold: Any, raw: bool | None, saturation: Any,
+    overscan: Region, skip: str | Collection[str],
+) -> CountOptions | None:  # fmt: skip
+    """Check the options of counting. With no model there is none, so they must be left out."""
+    if model is not None:
+        check_choice("method", method, METHODS)
+        return count_options(model, threshold, raw, saturation, overscan, skip)
+    if method != "proportional":
+        raise ValueError(
+            f"method={method!r} needs a model. Make one with emccd_dark_fit, or pass "
+            "method='proportional' for plain shift-and-add."
+        )
+    options = {"threshold": threshold, "raw": raw, "saturation": saturation, "overscan": overscan}
+    if given := [n for n, value in {**options, "skip": skip or None}.items() if value is not None]:
+        raise ValueError(f"{', '.join(given)} cannot be used without a model. Leave it out.")
+    return None
+
+
+def lucky_calibration(stack: Stack, options: CountOptions | None) -> Calibration | None:
+    """Calibrate for light that is known to vary, if there is a model."""
+    return None if options is None else calibrate(stack.first, stack.head(), options, unsteady=True)

@@ -1,21 +1,25 @@
 """The lucky-imaging step: section 7 of Lantz et al. (2008)."""
 
-from __future__ import annotations
-
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
 
-from emccdproc.accumulate.geometry import Geometry
+from emccdproc._utils.types import Frames, Region
+from emccdproc.accumulate.flat import Flat
+from emccdproc.accumulate.geometry import Geometry, check_upsample
+from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.camera.model import EMCCDModel
+from emccdproc.io.parser import open_stack, unit_of
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.lucky.measure import GuideOptions, measure
 from emccdproc.lucky.plain import shift_and_add
-from emccdproc.lucky.select import open_lucky
+from emccdproc.lucky.select import lucky_calibration, lucky_options
 from emccdproc.lucky.table import check_keep, checked_table, frame_table, shifts_of
-from emccdproc.products.job import count_job
-from emccdproc.products.result import Flat, Output
+from emccdproc.products.job import job_for
 
 
 class _Default(float):
@@ -26,21 +30,13 @@ _TENTH = _Default(0.1)
 
 
 def lucky_stack(
-    frames: Any,
-    model: EMCCDModel | None,
-    *,
-    keep: float = _TENTH,
-    method: str = "unbiased",
-    upsample: int = 1,
-    table: Any = None,
-    flat: Any = None,
-    guide: Any = None,
-    align: str = "auto",
-    quality: Any = "peak",
-    core_fwhm: float | None = None,
-    add_keyword: Any = True,
-    **options: Any,
-) -> CCDData:
+    frames: Frames, model: EMCCDModel | None, *, keep: float = _TENTH, method: str = "unbiased",
+    upsample: int = 1, table: Any = None, flat: Any = None, guide: Region = None,
+    align: str = "auto", quality: Any = "peak", core_fwhm: float | None = None,
+    threshold: Any = None, raw: bool | None = None, saturation: Any = None, overscan: Region = None,
+    skip: str | Collection[str] = (), partial: bool = False, threads: int | None = None,
+    progress: Progress | None = None, client: Any = None, add_keyword: Any = True,
+) -> CCDData:  # fmt: skip
     """
     Select the sharpest frames, shift them, and count their photons.
 
@@ -53,13 +49,15 @@ def lucky_stack(
         frames' own unit, with errors from their scatter.
     keep : float, optional
         Fraction of the frames to keep.
-    method, upsample, flat, add_keyword : optional
+    method, threshold, upsample, flat, add_keyword : optional
         As for `bayes_photon_count`.
     table : `~astropy.table.Table` or path, optional
         From `select_frames`, perhaps edited, so that nothing is measured again. Its
         ``kept`` column holds, unless you also give ``keep``.
-    guide, align, quality, core_fwhm, **options : optional
+    guide, align, quality, core_fwhm : optional
         As for `select_frames`.
+    raw, saturation, overscan, skip, partial, threads, progress, client : optional
+        As for `bayes_photon_count`.
 
     Returns
     -------
@@ -80,23 +78,28 @@ def lucky_stack(
     """
     fraction, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
     check_add_keyword(add_keyword)
-    with open_lucky(frames, model, spool=True, method=method, **options) as (stack, runner, job):
+    options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
+    runner, opened = Runner(threads, progress, client), open_stack(frames, partial=partial)
+    geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat))
+    with opened.rereadable() as stack:
         assert stack.n_frames is not None
-        upsample = Geometry.checked(stack.shape, None, upsample, None).upsample
-        flat = Flat.checked(flat, stack.shape)
+        calibration = lucky_calibration(stack, options)
         if table is None:
-            found = measure(stack, None if job is None else job.counting, guiding, runner)
-            table = frame_table(found, fraction, quality)
+            table = frame_table(measure(stack, calibration, guiding, runner), fraction, quality)
         else:
             table = checked_table(table, stack.n_frames, None if keep is _TENTH else fraction)
         wanted = np.sort(np.asarray(table["frame"][table["kept"]]))
-        cards = {
-            "EMKEEP": len(wanted) / stack.n_frames,
-            "EMNMEAS": stack.n_frames,
-            **{key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")},
-        }
-        geometry = Geometry(stack.shape, upsample, shifts_of(table, stack.n_frames))
-        output = Output(stack.first, "lucky_stack", add_keyword, flat, wanted, cards)
-        if job is None:
-            return shift_and_add(stack, geometry, output, runner)
-        return count_job(job, geometry, output)
+        moved = stack.shifted(shifts := shifts_of(table, stack.n_frames))
+        if calibration is None:
+            result, unit = shift_and_add(moved, geometry, wanted, runner), unit_of(stack.first)
+        else:
+            job = job_for(moved, runner, method, calibration, geometry)
+            result, unit = job.count(wanted=wanted), u.electron
+    cards = {
+        "EMKEEP": len(wanted) / stack.n_frames,
+        "EMNMEAS": stack.n_frames,
+        **{key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")},
+    }
+    # The input's WCS holds for the guide's mean position in all frames, not only the kept ones.
+    result = replace(result, mean_shift=shifts.mean(axis=0), cards=result.cards | cards)
+    return result.ccd(stack.first, "lucky_stack", add_keyword, unit)

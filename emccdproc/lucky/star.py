@@ -1,14 +1,12 @@
 """Following a guide star by its brightest speckle."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, FrameNumbers, Image, Mask, PerFrame, Positions
 from emccdproc.lucky.windows import (
     brightest,
     clean_windows,
@@ -27,19 +25,19 @@ _MOST_MOVES = 4
 class GuideMeasurement:
     """The target in some frames: where, how sharp, how bright, and a window on it."""
 
-    position: Array
-    peak: Array
-    flux: Array
+    position: Positions
+    peak: PerFrame
+    flux: PerFrame
     #: The flux of all that was searched.
-    surroundings: Array
-    windows: Array
+    surroundings: PerFrame
+    windows: Cube
 
 
 @dataclass(frozen=True)
 class StarTracker:
     """Looks in a box for the peak of a filter matched to the core."""
 
-    centre: Array
+    centre: Positions
     #: Half the height and width of the box, and half the side over which flux is summed.
     search: Array
     radius: int
@@ -56,7 +54,7 @@ class StarTracker:
 
     name = "star"
 
-    def __call__(self, frames: Array, index: Array | None = None) -> GuideMeasurement:
+    def __call__(self, frames: Cube, index: FrameNumbers | None = None) -> GuideMeasurement:
         every = np.arange(len(frames))
         centres = np.tile(self.centre, (len(frames), 1))
         found = self._search(frames, every, centres, self.search)
@@ -76,7 +74,12 @@ class StarTracker:
         return found
 
     def _search_again(
-        self, frames: Array, found: GuideMeasurement, chosen: Array, centres: Array, search: Array
+        self,
+        frames: Cube,
+        found: GuideMeasurement,
+        chosen: FrameNumbers,
+        centres: Positions,
+        search: Array,
     ) -> None:
         if chosen.size:
             again = self._search(frames, chosen, centres[chosen], search)
@@ -85,7 +88,7 @@ class StarTracker:
             for name, values in vars(again).items():
                 getattr(found, name)[chosen] = values
 
-    def boxes(self, frames: Array, chosen: Array, centres: Array, half: Array) -> Array:
+    def boxes(self, frames: Cube, chosen: FrameNumbers, centres: Positions, half: Array) -> Cube:
         """Return the cleaned boxes around ``centres``, with the companion added."""
         height, width = (2 * half + 1).tolist()
 
@@ -98,7 +101,7 @@ class StarTracker:
         return box((0, 0)) + np.float32(self.companion_weight) * box(self.companion)
 
     def _search(
-        self, frames: Array, chosen: Array, centres: Array, search: Array
+        self, frames: Cube, chosen: FrameNumbers, centres: Positions, search: Array
     ) -> GuideMeasurement:
         half, side = search + self.radius, 2 * self.radius + 1
         boxes = self.boxes(frames, chosen, centres, half)
@@ -111,7 +114,7 @@ class StarTracker:
             positions + centres - half, peaks, flux, boxes.sum(axis=(1, 2)), windows
         )
 
-    def signal_fraction(self, frames: Array) -> float:
+    def signal_fraction(self, frames: Cube) -> float:
         """
         Return how much of the peaks that it follows is light, and not noise.
 
@@ -132,21 +135,21 @@ class StarTracker:
         return float(checked / seen) if seen > 0 else 0.0
 
 
-def long_exposure(frames: Array, noise_margin: float) -> Array:
+def long_exposure(frames: Cube, noise_margin: float) -> Image:
     """Return a smooth mean image in which no single frame or pixel stands out."""
     thirds = [np.nan_to_num(frames[start::3]).mean(axis=0) for start in range(min(len(frames), 3))]
     clean = despiked(np.array(thirds, np.float32), noise_margin / math.sqrt(len(frames)))
     return smoothed(np.median(clean, axis=0)[None], gaussian(2.0))[0]
 
 
-def half_width(image: Array, centre: Array) -> float:
+def half_width(image: Image, centre: Positions) -> float:
     """Return the radius of a disc as large as the patch above half the value at ``centre``."""
     labels, _ = ndimage.label(image >= 0.5 * abs(image[tuple(centre)]))
     label = labels[tuple(centre)]
     return math.sqrt(np.count_nonzero(labels == label) / math.pi) if label else 1.0
 
 
-def core_sigma(windows: Array) -> float:
+def core_sigma(windows: Cube) -> float:
     """
     Return the Gaussian width of the finest detail, from the frames' autocorrelation.
 
@@ -163,10 +166,10 @@ def core_sigma(windows: Array) -> float:
 
 
 def star_tracker(
-    frames: Array,
+    frames: Cube,
     noise_margin: float,
-    position: Array | None,
-    region: Array | None,
+    position: Positions | None,
+    region: Mask | None,
     sigma: float | None,
 ) -> StarTracker:
     """Learn the guide star from some frames: at ``position``, in ``region``, or the brightest."""
@@ -198,7 +201,7 @@ def star_tracker(
     return replace(tracker, typical_flux=max(float(np.median(tracker(frames).flux)), 0.0))
 
 
-def _with_companion(tracker: StarTracker, frames: Array, mean: Array) -> StarTracker:
+def _with_companion(tracker: StarTracker, frames: Cube, mean: Image) -> StarTracker:
     """Look in the aligned frames for a second star that could be taken for the first."""
     centres = np.rint(tracker(frames).position).astype(np.int64)
     reach = int(min(2 * tracker.search.max(), max(mean.shape)))

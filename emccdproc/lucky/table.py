@@ -1,7 +1,5 @@
 """The table of frames, which users save, edit and pass back. See ``docs/headers.rst``."""
 
-from __future__ import annotations
-
 import codecs
 import os
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Mask, PerFrame, Shifts
 from emccdproc._utils.validators import check_number
 from emccdproc.io.provenance import package_version
 from emccdproc.lucky.measure import Measurements
@@ -31,7 +29,7 @@ def check_keep(keep: Any) -> float:
     return fraction
 
 
-def best(quality: Array, keep: float) -> Array:
+def best(quality: PerFrame, keep: float) -> Mask:
     """Return which frames are the best fraction ``keep``: at least one, and none with NaN."""
     kept = np.zeros(len(quality), bool)
     kept[np.argsort(-quality, kind="stable")[: max(round(keep * len(quality)), 1)]] = True
@@ -120,7 +118,7 @@ def checked_table(source: Any, n_frames: int | None, keep: float | None) -> Tabl
     return Table([frame.astype(int), quality, dy, dx, kept], names=_COLUMNS, meta=dict(table.meta))
 
 
-def shifts_of(table: Table, n_frames: int) -> Array:
+def shifts_of(table: Table, n_frames: int) -> Shifts:
     """Return a shift for every frame. Those without one get the mean, which sets the WCS."""
     listed = np.column_stack([table["dy"], table["dx"]])
     known = np.isfinite(listed).all(axis=1)

@@ -1,13 +1,11 @@
 """Windows cut from frames: cleaning them of spikes, filtering them, finding their peaks."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, FrameNumbers, Positions
 
 # No optical image is this much brighter in a pixel than on both sides of it.
 _MAX_PIXEL_CONTRAST = np.float32(2.5)
@@ -16,11 +14,15 @@ _MAX_PEAK_RATIO = 5
 
 
 @kernel
-def cut_windows(frames: Array, chosen: Array, corners: Array, height: int, width: int) -> Array:
+def cut_windows(
+    frames: Cube, chosen: FrameNumbers, corners: Positions, height: int, width: int
+) -> Cube:
     """Return a window of each ``chosen`` frame; what is NaN or off the frame is zero."""
     windows = np.zeros((len(chosen), height, width), np.float32)
     for n in range(len(chosen)):
-        top, left = corners[n, 0], corners[n, 1]
+        # Further out it is all zero too, and the arithmetic could overflow.
+        top = min(max(corners[n, 0], -height), frames.shape[1])
+        left = min(max(corners[n, 1], -width), frames.shape[2])
         start, stop = max(-left, 0), min(width, frames.shape[2] - left)
         for y in range(max(-top, 0), min(height, frames.shape[1] - top)):
             source, target = frames[chosen[n], top + y, max(left, 0) :], windows[n, y, start:]
@@ -29,7 +31,7 @@ def cut_windows(frames: Array, chosen: Array, corners: Array, height: int, width
     return windows
 
 
-def clean_windows(windows: Array, noise_margin: float, typical_peak: float) -> Array:
+def clean_windows(windows: Cube, noise_margin: float, typical_peak: float) -> Cube:
     """Return the windows without spikes, and with the rows of larger cosmic rays blanked."""
     windows = despiked(windows, noise_margin)
     tops = windows.max(axis=(1, 2))
@@ -42,7 +44,7 @@ def clean_windows(windows: Array, noise_margin: float, typical_peak: float) -> A
 
 
 @kernel
-def despiked(windows: Array, noise_margin: float) -> Array:
+def despiked(windows: Cube, noise_margin: float) -> Cube:
     """Cap each pixel at ``noise_margin`` above what its neighbours allow."""
     n_windows, height, width = windows.shape
     result = np.empty_like(windows)
@@ -74,7 +76,7 @@ def gaussian(sigma: float) -> Array:
 
 
 @kernel
-def smoothed(windows: Array, taps: Array) -> Array:
+def smoothed(windows: Cube, taps: Array) -> Cube:
     """Filter each window along both axes, with zeros beyond its edges."""
     n_windows, height, width = windows.shape
     reach = len(taps) // 2
@@ -96,14 +98,14 @@ def smoothed(windows: Array, taps: Array) -> Array:
     return result
 
 
-def brightest(images: Array, margin: int = 0) -> Array:
+def brightest(images: Cube, margin: int = 0) -> Positions:
     """Return the (y, x) of each image's brightest pixel, at least ``margin`` from its edge."""
     inner = images[:, margin : images.shape[1] - margin, margin : images.shape[2] - margin]
     index = inner.reshape(len(inner), -1).argmax(axis=1)
     return np.column_stack(np.divmod(index, inner.shape[2])) + margin
 
 
-def subpixel_peaks(images: Array, places: Array) -> tuple[Array, Array]:
+def subpixel_peaks(images: Cube, places: Positions) -> tuple[Array, Array]:
     """Return the position and height of the parabolas through peaks at whole pixels."""
     each, (y, x) = np.arange(len(images)), places.T
     middle = images[each, y, x].astype(float)

@@ -1,7 +1,5 @@
 """The camera's histogram, with the model that was fitted to it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -10,6 +8,7 @@ from matplotlib.figure import Figure
 
 from emccdproc.camera.histogram_fit import HistogramFit
 from emccdproc.camera.model import EMCCDModel, FitReport
+from emccdproc.camera.planning import plan_exposure
 
 
 def draw_histogram(ax: Axes, fit: FitReport | HistogramFit, threshold: int, title: str) -> None:
@@ -37,7 +36,7 @@ def draw_residuals(ax: Axes, fit: FitReport | HistogramFit) -> None:
     ax.set(xlabel="signal above the bias (ADU)", ylabel="residual (sigma)")
 
 
-def fit_figure(model: EMCCDModel, threshold: int, ax: Axes | None) -> Figure:
+def fit_figure(model: EMCCDModel, ax: Axes | None) -> Figure:
     """Draw the fitted histogram, and its residuals if there is room."""
     assert model.fit is not None
     if ax is None:
@@ -45,7 +44,7 @@ def fit_figure(model: EMCCDModel, threshold: int, ax: Axes | None) -> Figure:
         ax, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
         assert ax is not None
         draw_residuals(below, model.fit)
-    draw_histogram(ax, model.fit, threshold, f"{model.fit.n_frames} frames")
+    draw_histogram(ax, model.fit, plan_exposure(model).threshold, f"{model.fit.n_frames} frames")
     summary = model.summary()
     ax.text(0.97, 0.97, summary, va="top", ha="right", ma="left", family="monospace",
             fontsize=8, transform=ax.transAxes)  # fmt: skip

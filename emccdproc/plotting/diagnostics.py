@@ -1,30 +1,30 @@
 """A one-page check of a model against a night's frames."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from emccdproc._utils.types import Array
-from emccdproc.accumulate.runner import chunk_length
-from emccdproc.accumulate.sums import Sums
-from emccdproc.camera.histogram_fit import HistogramFit
+from emccdproc._utils.types import Array, Frames, Header, Region
+from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.planning import plan_exposure
-from emccdproc.estimators.estimate import estimate
+from emccdproc.estimators.estimate import Estimate
 from emccdproc.plotting.dark_fit import draw_histogram, draw_residuals
 from emccdproc.plotting.images import draw_colorbar, draw_image
 from emccdproc.products.job import open_job
-from emccdproc.products.result import Output, counted_image
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
-def plot_diagnostics(model: EMCCDModel, frames: Any = None, **options: Any) -> Figure:
+def plot_diagnostics(
+    model: EMCCDModel, frames: Frames = None, *, method: str = "unbiased", threshold: Any = None,
+    raw: bool | None = None, saturation: Any = None, overscan: Region = None,
+    skip: str | Collection[str] = (), partial: bool = False, threads: int | None = None,
+    progress: Progress | None = None, client: Any = None,
+) -> Figure:  # fmt: skip
     """
     Draw one page that shows whether a model fits its darks, and a night's frames.
 
@@ -36,49 +36,58 @@ def plot_diagnostics(model: EMCCDModel, frames: Any = None, **options: Any) -> F
         The camera.
     frames : frames, optional
         Science frames, which are counted for this.
-    **options
-        As for `count_in_bins`.
+    method, threshold : optional
+        As for `bayes_photon_count`.
+    raw, saturation, overscan, skip, partial, threads, progress, client : optional
+        As for `bayes_photon_count`.
 
     Returns
     -------
     figure : `~matplotlib.figure.Figure`
     """
-    threshold = plan_exposure(model).threshold
+    best = plan_exposure(model).threshold
     if frames is None:
-        return diagnostic_figure(model, threshold, None)
-    with open_job(frames, model, spool=False, **options) as job:
-        baseline, frame_zeros = job.calibration.baseline, []
-        sums: Sums | None = None
-        chunks = job.stack.chunks(chunk_length(job.stack.shape, baseline.pool))
-        for chunk in job.runner.reported(chunks, job.stack.n_frames):
-            frame_zeros.append(baseline.frame_zeros(chunk.samples()))
-            sums = job.counting(chunk, sums, frame_zeros[-1])
-    assert sums is not None
-    image = counted_image(sums, job.counting, job.method, Output(job.stack.first, "diagnostics"))
-    found, _ = estimate(job.counting.reject_cosmic_rays(sums), job.method, job.calibration)
-    usable = ~image.mask
-    night = _FrameChecks(
-        image,
-        job.calibration.sky_calibration.sky_fit,
-        np.concatenate(frame_zeros),
-        found.level[0][usable],
-        (image.data * found.count[0] / sums.n_frames)[usable],
-        found.proportional[0][usable],
-    )
-    return diagnostic_figure(model, threshold, night)
+        figure, axes = _model_row(model, best, n_rows=1)
+        _note(axes[0, 2], model.summary())
+        return figure
+    options = count_options(model, threshold, raw, saturation, overscan, skip)
+    runner = Runner(threads, progress, client)
+    with open_job(frames, options, runner, method, partial) as job:
+        counting = replace(job.counting, accumulator=replace(job.counting.accumulator, log=True))
+        sums = replace(job, counting=counting).sums()
+    estimates = counting.estimates(sums)
+    image = counting.finish(estimates).ccd(job.stack.first, "diagnostics", True)
+    figure, axes = _model_row(model, best, n_rows=3)
+    _note(axes[0, 2], f"MODEL\n{model.summary()}\n\nNIGHT\n{_frames_summary(image.meta)}")
+    if (sky_fit := counting.accumulator.calibration.on_sky.sky_fit) is None:
+        _note(axes[1, 0], "The sky is too bright or too small to fit.")
+        axes[1, 1].set_axis_off()
+    else:
+        draw_histogram(axes[1, 0], sky_fit, best, "Sky")
+        draw_residuals(axes[1, 1], sky_fit)
+        axes[1, 1].set_title("Sky: residuals")
+    found = estimates.bins[0].at(np.divmod(np.flatnonzero(~image.mask), image.shape[1]))
+    _agreement(axes[1, 2], found, image.data[~image.mask] * found.count[0] / sums.frames.n)
+    frame, zeros = np.concatenate(sums.frames.log).T
+    axes[2, 0].plot(zeros[np.argsort(frame)], linewidth=0.8)
+    axes[2, 0].set(title="Zero level", xlabel="frame", ylabel="ADU")
+    draw_colorbar(figure, draw_image(axes[2, 1], image, "Counted image"), axes[2, 1], "electron")
+    axes[2, 2].hist(found.local_flux[0].clip(1e-3), np.geomspace(1e-3, 100, 51), log=True)
+    axes[2, 2].set(title="Light level", xlabel="photons per pixel per frame", ylabel="pixels")
+    axes[2, 2].set_xscale("log")
+    return figure
 
 
-@dataclass(frozen=True)
-class _FrameChecks:
-    """What the diagnostic page shows of some science frames."""
-
-    image: Any
-    sky_fit: HistogramFit | None
-    frame_zeros: Array
-    #: For each usable pixel: the flux around it, and its photons by two methods.
-    local_flux: Array
-    counted: Array
-    proportional: Array
+def _model_row(model: EMCCDModel, threshold: int, n_rows: int) -> tuple[Figure, Any]:
+    """Return the page and its axes, with the model against its darks in the first row."""
+    figure = Figure(figsize=(14, 4.2 if n_rows == 1 else 11.5), layout="constrained")
+    axes = figure.subplots(n_rows, 3, squeeze=False)
+    if model.fit is None:
+        _note(axes[0, 0], "The model was not fitted.")
+    else:
+        draw_histogram(axes[0, 0], model.fit, threshold, "Calibration frames")
+    _structure(axes[0, 1], model)
+    return figure, axes
 
 
 def _note(ax: Axes, text: str) -> None:
@@ -98,15 +107,15 @@ def _structure(ax: Axes, model: EMCCDModel) -> None:
     ax.legend()
 
 
-def _agreement(ax: Axes, night: _FrameChecks) -> None:
+def _agreement(ax: Axes, found: Estimate, counted: Array) -> None:
     """Counting and the plain sum agree at every flux if the model is right."""
-    order = np.argsort(night.local_flux)
+    order, proportional = np.argsort(found.local_flux[0]), found.proportional[0]
     shares = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 0.99, 0.997])
     groups = np.split(order, np.unique((shares * order.size).astype(int))[1:])
-    for group in (g for g in groups if g.size > 2 and night.proportional[g].sum() > 100):
-        plain = night.proportional[group]
-        excess = 100 * (night.counted[group] - plain) / plain.mean()
-        flux = plain.mean() / night.image.meta["NCOMBINE"]
+    for group in (g for g in groups if g.size > 2 and proportional[g].sum() > 100):
+        plain = proportional[group]
+        excess = 100 * (counted[group] - plain) / plain.mean()
+        flux = plain.mean() / found.frames.n
         ax.errorbar(flux, excess.mean(), excess.std() / np.sqrt(group.size), fmt="o", color="C0")
     ax.axhspan(-2, 2, color="0.9")
     ax.set(
@@ -118,7 +127,7 @@ def _agreement(ax: Axes, night: _FrameChecks) -> None:
         ax.set_xlim(low / 3, high * 3)
 
 
-def _frames_summary(header: Any) -> str:
+def _frames_summary(header: Header) -> str:
     rows = {
         "frames": header["NCOMBINE"],
         "gain used": f"{header['EMADUPH']:.4g} (from the {header['EMADUSRC']})",
@@ -129,35 +138,3 @@ def _frames_summary(header: Any) -> str:
         "light": f"contrast {header['EMCONTRA']:.2f}" if header["EMFLICKR"] else "steady",
     }
     return "\n".join(f"{name:15}{value}" for name, value in rows.items())
-
-
-def diagnostic_figure(model: EMCCDModel, threshold: int, night: _FrameChecks | None) -> Figure:
-    """Draw the model against its darks, and against a night's frames."""
-    figure = Figure(figsize=(14, 4.2 if night is None else 11.5), layout="constrained")
-    axes = figure.subplots(1 if night is None else 3, 3, squeeze=False)
-    if model.fit is None:
-        _note(axes[0, 0], "The model was not fitted.")
-    else:
-        draw_histogram(axes[0, 0], model.fit, threshold, "Calibration frames")
-    _structure(axes[0, 1], model)
-    if night is None:
-        _note(axes[0, 2], model.summary())
-        return figure
-    _note(axes[0, 2], f"MODEL\n{model.summary()}\n\nNIGHT\n{_frames_summary(night.image.meta)}")
-    if night.sky_fit is None:
-        _note(axes[1, 0], "The sky is too bright or too small to fit.")
-        axes[1, 1].set_axis_off()
-    else:
-        draw_histogram(axes[1, 0], night.sky_fit, threshold, "Sky")
-        draw_residuals(axes[1, 1], night.sky_fit)
-        axes[1, 1].set_title("Sky: residuals")
-    _agreement(axes[1, 2], night)
-    axes[2, 0].plot(night.frame_zeros, linewidth=0.8)
-    axes[2, 0].set(title="Zero level", xlabel="frame", ylabel="ADU")
-    draw_colorbar(
-        figure, draw_image(axes[2, 1], night.image, "Counted image"), axes[2, 1], "electron"
-    )
-    axes[2, 2].hist(night.local_flux.clip(1e-3), np.geomspace(1e-3, 100, 51), log=True)
-    axes[2, 2].set(title="Light level", xlabel="photons per pixel per frame", ylabel="pixels")
-    axes[2, 2].set_xscale("log")
-    return figure

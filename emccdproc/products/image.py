@@ -1,39 +1,25 @@
 """The counting step."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any
 
 from astropy.nddata import CCDData
 
-from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.runner import Progress
+from emccdproc._utils.types import Frames, Region
+from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.io.provenance import check_add_keyword
-from emccdproc.products.job import count_job, open_job
-from emccdproc.products.result import Flat, Output
+from emccdproc.products.job import open_job
 
 
 def bayes_photon_count(
-    frames: Any,
-    model: EMCCDModel,
-    *,
-    method: str = "unbiased",
-    threshold: Any = None,
-    shifts: Any = None,
-    upsample: int = 1,
-    flat: Any = None,
-    raw: bool | None = None,
-    saturation: Any = None,
-    overscan: Any = None,
-    skip: str | Collection[str] = (),
-    partial: bool = False,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    client: Any = None,
-    add_keyword: Any = True,
-) -> CCDData:
+    frames: Frames, model: EMCCDModel, *, method: str = "unbiased", threshold: Any = None,
+    shifts: Any = None, upsample: int = 1, flat: Any = None, raw: bool | None = None,
+    saturation: Any = None, overscan: Region = None, skip: str | Collection[str] = (),
+    partial: bool = False, threads: int | None = None, progress: Progress | None = None,
+    client: Any = None, add_keyword: Any = True,
+) -> CCDData:  # fmt: skip
     """
     Count the photons that each pixel received over a stack of EMCCD frames.
 
@@ -42,7 +28,7 @@ def bayes_photon_count(
     frames : frames
         In adu, raw or with only a bias, overscan or plane subtracted. Anything that
         `read_frames` takes; files are read in chunks. Masked and NaN samples are
-        skipped. The input is not modified.
+        skipped, and so are no-data values such as -3.4e38. The input is not modified.
     model : `EMCCDModel`
         The camera at the same settings, from `emccd_dark_fit`.
     method : str, optional
@@ -121,14 +107,7 @@ def bayes_photon_count(
     (20, Unit("electron"))
     """
     check_add_keyword(add_keyword)
-    with open_job(
-        frames, model, method=method, threshold=threshold, raw=raw, saturation=saturation,
-        overscan=overscan, skip=skip, partial=partial, threads=threads, progress=progress,
-        client=client,
-    ) as job:  # fmt: skip
-        stack = job.stack
-        geometry = Geometry.checked(stack.shape, shifts, upsample, stack.n_frames)
-        output = Output(
-            stack.first, "bayes_photon_count", add_keyword, Flat.checked(flat, stack.shape)
-        )
-        return count_job(job, geometry, output)
+    options = count_options(model, threshold, raw, saturation, overscan, skip)
+    runner = Runner(threads, progress, client)
+    with open_job(frames, options, runner, method, partial, shifts, upsample, flat) as job:
+        return job.count().ccd(job.stack.first, "bayes_photon_count", add_keyword)

@@ -1,29 +1,29 @@
 """A stack that is open and calibrated: what every counting function starts from."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from astropy.nddata import CCDData
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, FrameNumbers, Frames, Mask, Pixels, Planes
 from emccdproc._utils.validators import check_choice
-from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.runner import Progress, Runner, chunk_length
-from emccdproc.accumulate.sums import Accumulator, Sums
+from emccdproc.accumulate.accumulator import Accumulator
+from emccdproc.accumulate.driver import accumulate
+from emccdproc.accumulate.flat import Flat
+from emccdproc.accumulate.geometry import Geometry, check_upsample
+from emccdproc.accumulate.runner import Runner
+from emccdproc.accumulate.sums import CleanSums, Sums
 from emccdproc.calibration.calibrate import Calibration, calibrate
 from emccdproc.calibration.options import CountOptions
-from emccdproc.camera.model import EMCCDModel
-from emccdproc.estimators.estimate import Method, method_for
-from emccdproc.estimators.paper import ESTIMATORS, METHODS
+from emccdproc.estimators.methods import METHODS, estimator_for
 from emccdproc.io.parser import open_stack
-from emccdproc.io.parts import ArrayPart
-from emccdproc.io.stack import Stack, head_length
-from emccdproc.products.result import Output, counted_image
+from emccdproc.io.stack import Stack
+from emccdproc.products.result import Counting, Estimates, Result
+
+Kept = TypeVar("Kept")
 
 
 @dataclass(frozen=True)
@@ -31,78 +31,73 @@ class Job:
     """A stack, how to count it, and where."""
 
     stack: Stack
-    method: Method
-    counting: Accumulator
     runner: Runner
+    counting: Counting
 
-    @property
-    def calibration(self) -> Calibration:
-        """What the first frames have shown."""
-        return self.counting.calibration
+    def count(
+        self, bin_frames: int | None = None, *, wanted: FrameNumbers | None = None,
+        pixels: Pixels | None = None,
+    ) -> Result:  # fmt: skip
+        """Count all frames or the ``wanted`` ones, in bins or whole, at all or some pixels."""
+        counting = self.counting
+
+        def keep(number: int, sums: Sums) -> Estimates:
+            return counting.estimates(counting.clean(sums), number, pixels)
+
+        return counting.finish(self._accumulate(keep, bin_frames, wanted, pixels), bin_frames)
+
+    def sums(self, pooled: Mask | None = None) -> CleanSums:
+        """Return the sums of all frames. The ``pooled`` pixels share any prior."""
+        return self.counting.clean(self._accumulate(lambda _, sums: sums, pooled=pooled))
+
+    def _accumulate(
+        self, close: Callable[[int, Sums], Kept], bin_frames: int | None = None,
+        wanted: FrameNumbers | None = None, pixels: Pixels | None = None,
+        pooled: Mask | None = None,
+    ) -> Kept:  # fmt: skip
+        """Run the pass, after one for each bin's prior if the method needs that."""
+        # The functions below go to workers, so they must not refer to the job and its frames.
+        counting, shape, where = self.counting, self.stack.shape, (..., *(pixels or ()))
+        run = functools.partial(accumulate, self.stack, self.runner, bin_frames, wanted)
+        if not counting.estimator.two_passes:
+            return run(counting.accumulator, close)
+
+        def keep_prior(number: int, sums: Sums) -> list[tuple[int, Array]]:
+            values, prior_of = counting.clean(sums).values[where], counting.estimator.prior
+            prior = prior_of(values)
+            if pooled is not None:
+                prior[..., pooled] = prior_of(values[..., pooled].sum(axis=-1, keepdims=True))
+            return [(number, prior)]
+
+        def whole_prior(number: int) -> Planes:
+            prior = np.zeros((len(priors[number]), *shape))
+            prior[where] = priors[number]
+            return prior
+
+        priors = dict(run(replace(counting.accumulator, own_term=None), keep_prior))
+        return run(counting.accumulator, close, prior=whole_prior)
+
+
+def job_for(
+    stack: Stack, runner: Runner, method: str, calibration: Calibration, geometry: Geometry
+) -> Job:
+    """Return the job whose pass makes only the sums that ``method`` needs."""
+    estimator = estimator_for(method, calibration.grid)
+    own_term = estimator.term if estimator.has_own_sum else None
+    accumulator = Accumulator(calibration, geometry, estimator.kinds, own_term)
+    return Job(stack, runner, Counting(stack.first.name, method, accumulator))
 
 
 @contextmanager
 def open_job(
-    frames: Any,
-    model: EMCCDModel,
-    *,
-    method: str = "unbiased",
-    spool: bool | None = None,
-    partial: bool = False,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    client: Any = None,
-    **options: Any,
-) -> Iterator[Job]:
-    """
-    Check the options of `bayes_photon_count`, open the frames and calibrate on them.
-
-    A stream is copied to disk if ``spool`` is true: by default, if the method reads twice.
-    """
+    frames: Frames, options: CountOptions, runner: Runner, method: str, partial: bool,
+    shifts: Any = None, upsample: int = 1, flat: Any = None, *, reread: bool = False,
+) -> Iterator[Job]:  # fmt: skip
+    """Open the frames and calibrate on them. A stream that is to be read twice goes to disk."""
     check_choice("method", method, METHODS)
-    checked, runner = CountOptions.checked(model, **options), Runner(threads, progress, client)
-    if spool is None:
-        spool = method in ESTIMATORS and ESTIMATORS[method].two_passes
-    opened = open_stack(frames, partial=partial)
-    with opened.rereadable() if spool else nullcontext(opened) as stack:
-        calibration = calibrate(stack.first, stack.head(head_length(stack.shape)), checked)
-        chosen = method_for(method, calibration.scale)
-        estimator = chosen.estimator
-        # The pass makes only the sums that the method needs.
-        own = estimator if estimator and estimator.has_term and not estimator.two_passes else None
-        counting = Accumulator(
-            calibration, Geometry(stack.shape), estimator is not None, estimator is None, own
-        )
-        yield Job(stack, chosen, counting, runner)
-
-
-def tally_stack(job: Job, wanted: Array | None = None, pooled: Array | None = None) -> Sums:
-    """
-    Return the sums over all frames, or over the ``wanted`` ones.
-
-    Where a second pass needs a prior, the ``pooled`` pixels share theirs.
-    """
-    # A chunk of an array is a view; one of a file takes memory.
-    copies = 1 if isinstance(job.stack.first, ArrayPart) else 2
-    size = chunk_length(job.stack.shape, job.calibration.baseline.pool, copies)
-    sums = job.runner.total(job.stack, job.counting, size, wanted)
-    estimator = job.method.estimator
-    if estimator is None or not estimator.two_passes:
-        return sums
-    values = job.counting.reject_cosmic_rays(sums).values
-    prior = estimator.prior(values)
-    if pooled is not None:
-        prior = np.where(pooled, estimator.prior(values[..., pooled].sum(axis=-1)), prior)
-    second = replace(job.counting, own=estimator, prior=prior)
-    return job.runner.total(job.stack, second, size, wanted)
-
-
-def count_job(job: Job, geometry: Geometry, output: Output) -> CCDData:
-    """Return the image of the frames that ``output`` wants, moved by ``geometry``."""
-    counting = replace(job.counting, geometry=geometry)
-    if output.flat is not None:
-        counting = counting.masking(~output.flat.valid)
-    sums = tally_stack(replace(job, counting=counting), output.wanted)
-    if output.wanted is None:
-        geometry.check_length(sums.n_frames)
-    return counted_image(sums, counting, job.method, output)
+    opened = open_stack(frames, partial=partial).shifted(shifts)
+    geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat))
+    reread |= METHODS[method].two_passes
+    with opened.rereadable() if reread else nullcontext(opened) as stack:
+        calibration = calibrate(stack.first, stack.head(), options)
+        yield job_for(stack, runner, method, calibration, geometry)

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Frames, Planes, Region, Shape
 from emccdproc._utils.validators import check_count, check_number
 from emccdproc._utils.warning import warn
+from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.io.dialects import cycle_time, start_time
+from emccdproc.io.parts import Part
 from emccdproc.io.provenance import result_cards
-from emccdproc.products.bins import count_bins
-from emccdproc.products.job import Job, open_job
+from emccdproc.products.job import open_job
 
 if TYPE_CHECKING:
     from astropy.timeseries import TimeSeries
 
 
-def _weights(name: str, apertures: Any, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+def _weights(name: str, apertures: Any, shape: Shape) -> tuple[Array, Array, Array]:
     """Return the aperture, flat pixel index and weight of each pixel that is covered."""
     if not hasattr(apertures, "to_mask"):
         raise ValueError(
@@ -40,18 +43,14 @@ def _weights(name: str, apertures: Any, shape: tuple[int, int]) -> tuple[Array, 
 
 
 def light_curve(
-    frames: Any,
-    model: EMCCDModel,
-    apertures: Any,
-    bin_frames: int,
-    *,
-    background: Any = None,
-    start: Any = None,
-    cycle: Any = None,
-    **options: Any,
-) -> TimeSeries:
+    frames: Frames, model: EMCCDModel, apertures: Any, bin_frames: int, *, background: Any = None,
+    start: Any = None, cycle: Any = None, method: str = "unbiased", threshold: Any = None,
+    shifts: Any = None, flat: Any = None, raw: bool | None = None, saturation: Any = None,
+    overscan: Region = None, skip: str | Collection[str] = (), partial: bool = False,
+    threads: int | None = None, progress: Progress | None = None, client: Any = None,
+) -> TimeSeries:  # fmt: skip
     """
-    Measure apertures in bins of frames, in one pass.
+    Measure apertures in bins of frames.
 
     Parameters
     ----------
@@ -69,8 +68,11 @@ def light_curve(
     cycle : float or `~astropy.units.Quantity`, optional
         Seconds from one frame to the next. Default: the header's cycle time, or else its
         exposure time.
-    **options
-        As for `count_in_bins`.
+    method, threshold, shifts, flat : optional
+        As for `bayes_photon_count`. Apertures lie on the frames as ``shifts`` have moved them,
+        and the flat stays with the detector.
+    raw, saturation, overscan, skip, partial, threads, progress, client : optional
+        As for `bayes_photon_count`.
 
     Returns
     -------
@@ -83,41 +85,44 @@ def light_curve(
     from astropy.timeseries import TimeSeries
 
     bin_frames = check_count("bin_frames", bin_frames)
-    with open_job(frames, model, spool=False, **options) as job:
+    options = count_options(model, threshold, raw, saturation, overscan, skip)
+    runner = Runner(threads, progress, client)
+    with open_job(frames, options, runner, method, partial, shifts, flat=flat) as job:
         shape = job.stack.shape
         regions = [_weights("apertures", apertures, shape)]
         if background is not None:
             regions.append(_weights("background", background, shape))
             if regions[1][0][-1] not in (0, regions[0][0][-1]):
                 raise ValueError("background must have one position, or one for each aperture.")
-        start, cycle = _clock(job, start, cycle)
+        start, cycle = _clock(job.stack.first, start, cycle)
         pixels = np.unique(np.concatenate([region[1] for region in regions]))
-        bins = count_bins(job, bin_frames, np.unravel_index(pixels, shape))
+        bins = job.count(bin_frames, pixels=np.divmod(pixels, shape[1]))
 
-    def total(values: Array, region: tuple[Array, Array, Array], power: int = 1) -> Array:
+    def total(values: Array, region: tuple[Array, Array, Array], power: int = 1) -> Planes:
         which, covered, weights = region
-        terms = values[:, np.searchsorted(pixels, covered)] * weights**power
+        terms = values[:, 0, np.searchsorted(pixels, covered)] * weights**power
         return np.add.reduceat(terms, np.flatnonzero(np.diff(which, prepend=-1)), axis=1)
 
     usable = ~bins.mask
     (flux, variance, area), *sky = (
-        (total(bins.photons * usable, r), total(bins.variance * usable, r, 2), total(usable, r))
+        (total(bins.values * usable, r), total(bins.variance * usable, r, 2), total(usable, r))
         for r in regions
     )
     if sky:
         share = area / np.where(sky[0][2] > 0, sky[0][2], np.nan)
         flux, variance = flux - share * sky[0][0], variance + share**2 * sky[0][1]
     flux[(total(bins.saturated, regions[0]) > 0) | (area == 0)] = np.nan
-    scale = bin_frames / bins.n_frames[:, None] * u.electron
     columns = {
-        "flux": flux * scale,
-        "flux_err": np.sqrt(variance) * scale,
+        "flux": flux * u.electron,
+        "flux_err": np.sqrt(variance) * u.electron,
         "n_masked": total(bins.mask, regions[0], 0).astype(int),
     }
     if apertures.isscalar:
         columns = {name: column[:, 0] for name, column in columns.items()}
     middles = np.cumsum(bins.n_frames) - (bins.n_frames + 1) / 2
-    seconds = middles * cycle + min(job.calibration.exposure or cycle, cycle) / 2
+    seconds = (
+        middles * cycle + min(job.counting.accumulator.calibration.exposure or cycle, cycle) / 2
+    )
     return TimeSeries(
         time=start + seconds * u.s,
         data={**columns, "n_frames": bins.n_frames},
@@ -125,10 +130,9 @@ def light_curve(
     )
 
 
-def _clock(job: Job, start: Any, cycle: Any) -> tuple[Any, float]:
+def _clock(part: Part, start: Any, cycle: Any) -> tuple[Any, float]:
     from astropy.time import Time
 
-    part = job.stack.first
     if cycle is None:
         cycle = cycle_time(part.header or {}) or part.info.exposure or None
     if cycle is None:

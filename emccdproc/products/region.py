@@ -1,28 +1,35 @@
 """The mean level of a region, from all its samples pooled (Appendix B of the paper)."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
+from emccdproc._utils.types import Frames, Region
 from emccdproc._utils.warning import warn
 from emccdproc.accumulate.kernel import COUNT
-from emccdproc.accumulate.sums import CleanSums
+from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.accumulate.sums import CleanSums, FrameTotals
+from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
-from emccdproc.estimators.estimate import estimate
+from emccdproc.estimators.base import Estimator
+from emccdproc.estimators.estimate import Estimate, electrons, estimate
 from emccdproc.estimators.response import FLUXES
 from emccdproc.io.regions import region_mask
-from emccdproc.products.job import open_job, tally_stack
-from emccdproc.products.result import finished, flicker_of, mask_of, warn_of_result
+from emccdproc.products.job import open_job
 
 
 def region_level(
-    frames: Any, model: EMCCDModel, region: Any = None, **options: Any
-) -> tuple[u.Quantity, u.Quantity]:
+    frames: Frames, model: EMCCDModel, region: Region = None, *, method: str = "unbiased",
+    threshold: Any = None, shifts: Any = None, flat: Any = None, raw: bool | None = None,
+    saturation: Any = None, overscan: Region = None, skip: str | Collection[str] = (),
+    partial: bool = False, threads: int | None = None, progress: Progress | None = None,
+    client: Any = None,
+) -> tuple[u.Quantity, u.Quantity]:  # fmt: skip
     """
     Estimate the mean level of a region from all its samples together.
 
@@ -37,8 +44,10 @@ def region_level(
     region : optional
         A FITS section, slices, a boolean image, a photutils aperture (whole pixels) or a
         list of these. Default: the whole frame.
-    **options
-        As for `count_in_bins`, and ``threads`` and ``client``.
+    method, threshold, shifts, flat : optional
+        As for `bayes_photon_count`. The region lies on the frames as ``shifts`` have moved them.
+    raw, saturation, overscan, skip, partial, threads, progress, client : optional
+        As for `bayes_photon_count`.
 
     Returns
     -------
@@ -55,45 +64,54 @@ def region_level(
     >>> bool(abs(level.value - 0.01) < 3 * error.value)
     True
     """
-    with open_job(frames, model, **options) as job:
-        shape, method, calibration = job.stack.shape, job.method, job.calibration
+    options = count_options(model, threshold, raw, saturation, overscan, skip)
+    runner = Runner(threads, progress, client)
+    with open_job(frames, options, runner, method, partial, shifts, flat=flat) as job:
+        shape, estimator = job.stack.shape, job.counting.estimator
         inside = np.ones(shape, bool) if region is None else region_mask("region", region, shape)
-        sums = tally_stack(job, pooled=inside)
-    settled = job.counting.reject_cosmic_rays(sums)
-    pixels, evidence = estimate(settled, method, calibration)
-    flicker = flicker_of(evidence, calibration)
-    inside &= ~mask_of(pixels)[0]
+        sums = job.sums(pooled=inside)
+    estimates = job.counting.estimates(sums)
+    inside &= ~estimates.bins[0].mask[0]
     if not inside.any():
         raise ValueError("Every pixel of the region is masked or saturated. Choose another.")
-    pixels = pixels.at(*np.nonzero(inside))
-    warn_of_result([pixels], method, flicker, job.stack.first)
-    photons, variance = finished(pixels, sums.frames, method, calibration, flicker)
+    found = estimates.bins[0] = estimates.bins[0].at(np.divmod(np.flatnonzero(inside), shape[1]))
+    result = job.counting.finish(estimates)
 
     # Uneven light costs a pooled count just what flicker costs a pixel.
-    n_frames, n_pixels = sums.n_frames, int(inside.sum())
+    response = 1.0 if found.flat is None else found.flat[0]
+    photons, variance = result.values * response, result.variance * response**2
+    n_frames, n_pixels = sums.frames.n, photons.size
     mean = max(float(photons.mean()) / n_frames, 1e-9)
-    excess = photons.var() - variance.mean() * (
-        1 + 6 * math.sqrt((2 + 1 / mean / n_frames) / n_pixels)
-    )
-    loss = excess / n_frames**2 * np.interp(mean, FLUXES, method.unbiased.flicker_loss) / mean
-    if method.estimator is None and (loss > 0.001 or flicker is not None):
-        level, spread = photons.mean(), variance.sum() / n_pixels**2
-    else:
-        if loss > 0.01 and method.name != "proportional":
-            warn(
-                f"The region is not evenly lit, so method='{method.name}' reads low when it "
-                "is pooled. Use method='unbiased', or a smaller region."
-            )
-        totals = settled.values[:, :, inside].sum(axis=-1)[..., None, None]
-        nothing = np.zeros((1, 1, 1), bool)
-        pooled, _ = estimate(CleanSums(totals, nothing, nothing, 0), method, calibration)
-        fixed = np.broadcast_to(calibration.offset_error, shape)[inside]
-        even = replace(calibration, offset_error=0.0)
-        value, spread = finished(
-            pooled, sums.frames * totals[COUNT].item() / n_frames, method, even, None
+    chance = 6 * math.sqrt((2 + 1 / mean / n_frames) / n_pixels)
+    excess = photons.var() - variance.mean() * (1 + chance)
+    loss = excess / n_frames**2 * np.interp(mean, FLUXES, estimator.reference.flicker_loss) / mean
+    if estimator is estimator.reference and (loss > 0.001 or result.cards["EMFLICKR"]):
+        level, error = result.values.mean(), math.sqrt(result.variance.sum()) / n_pixels
+        return level / n_frames * u.electron, error / n_frames * u.electron
+    if loss > 0.01 and estimator.assumes_steady_light:
+        warn(
+            f"The region is not evenly lit, so method='{method}' reads low when it "
+            "is pooled. Use method='unbiased', or a smaller region."
         )
-        scale = n_frames / totals[COUNT].item()
-        slope = np.interp(mean, FLUXES, method.offset_slope)
-        level = value.item() * scale
-        spread = spread.item() * scale**2 + ((n_frames * slope * fixed) ** 2).sum() / n_pixels**2
-    return level / n_frames * u.electron, math.sqrt(spread) / n_frames * u.electron
+    return _pooled_level(sums, found, estimator, job.counting.accumulator.calibration)
+
+
+def _pooled_level(
+    sums: CleanSums, found: Estimate, estimator: Estimator, calibration: Calibration
+) -> tuple[u.Quantity, u.Quantity]:
+    """Count all samples of the pixels in ``found`` as if they were one pixel's."""
+    values = sums.values[..., *found.pixels].sum(axis=-1)[..., None, None]
+    n_samples, shares = round(values[COUNT].item()), found.count / found.count.sum()
+    frames = FrameTotals(n_samples, sums.frames.exposure * n_samples / sums.frames.n)
+    # The errors of the pixels' zeros and of their flat are independent, so they average down.
+    offset_error = np.broadcast_to(calibration.offset_error, sums.protected.shape)[found.pixels]
+    calibration = replace(calibration, offset_error=float(np.linalg.norm(shares * offset_error)))
+    flat = found.flat
+    if flat is not None:
+        flat = np.array([np.sum(shares * flat[0]), np.linalg.norm(shares * flat[1])])
+    nothing = np.zeros((1, 1, 1), bool)
+    pooled, _ = estimate(CleanSums(values, frames, nothing, nothing), estimator, calibration, flat)
+    total, variance, _ = electrons(pooled, estimator, calibration, None)
+    return total.item() / n_samples * u.electron, math.sqrt(
+        variance.item()
+    ) / n_samples * u.electron

@@ -11,22 +11,27 @@ from typing import Any
 import numpy as np
 from astropy.nddata import CCDData
 
+from emccdproc._utils.types import Frames, Region
 from emccdproc._utils.validators import check_choice
-from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.runner import chunk_length
-from emccdproc.accumulate.sums import Accumulator, Sums
+from emccdproc._utils.warning import warn
+from emccdproc.accumulate.accumulator import Accumulator
+from emccdproc.accumulate.driver import accumulate
+from emccdproc.accumulate.flat import Flat
+from emccdproc.accumulate.geometry import Geometry, check_upsample
+from emccdproc.accumulate.runner import Progress, Runner, chunk_length
+from emccdproc.accumulate.sums import Sums
 from emccdproc.calibration.calibrate import calibrate
-from emccdproc.calibration.options import CountOptions
+from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
-from emccdproc.estimators.estimate import method_for
-from emccdproc.estimators.paper import ESTIMATORS
+from emccdproc.estimators.methods import METHODS
+from emccdproc.io.dialects import differences
 from emccdproc.io.parser import check_alike, open_stack
 from emccdproc.io.parts import Part
 from emccdproc.io.provenance import check_add_keyword, header_and_wcs
-from emccdproc.io.stack import Chunk, head_length, join
-from emccdproc.products.result import Output, counted_image
+from emccdproc.io.stack import Chunk, Stack, head_length, join
+from emccdproc.products.result import Counting
 
-_METHODS = ("unbiased", *(name for name, kind in ESTIMATORS.items() if not kind.has_term))
+_METHODS = [name for name, estimator in METHODS.items() if not estimator.has_own_sum]
 
 
 class Tally:
@@ -34,14 +39,14 @@ class Tally:
     Photon counts that grow as frames arrive.
 
     The image equals that of `bayes_photon_count` on the same frames, and memory does not
-    grow with their number. Tallies of the same calibration add with ``+``. Several threads
-    may use one tally.
+    grow with their number. Tallies of the same options and calibration add with ``+``.
+    Several threads may use one tally, and one may look at it while another feeds it.
 
     Parameters
     ----------
     model : `EMCCDModel`
         The camera.
-    threshold, raw, saturation, overscan, skip : optional
+    threshold, upsample, flat, raw, saturation, overscan, skip : optional
         As for `bayes_photon_count`.
 
     Examples
@@ -57,22 +62,20 @@ class Tally:
     """
 
     def __init__(
-        self,
-        model: EMCCDModel,
-        *,
-        threshold: Any = None,
-        raw: bool | None = None,
-        saturation: Any = None,
-        overscan: Any = None,
+        self, model: EMCCDModel, *, threshold: Any = None, upsample: int = 1, flat: Any = None,
+        raw: bool | None = None, saturation: Any = None, overscan: Region = None,
         skip: str | Collection[str] = (),
-    ) -> None:
-        self._options = CountOptions.checked(model, threshold, raw, saturation, overscan, skip)
+    ) -> None:  # fmt: skip
+        self._options = count_options(model, threshold, raw, saturation, overscan, skip)
+        self._layout: Any = {"upsample": check_upsample(upsample), "flat": Flat.checked(flat)}
         self._first: Part | None = None
-        self._pass: Accumulator | None = None
+        self._settings: dict[str, str] = {}
+        self._accumulator: Accumulator | None = None
         self._sums: Sums | None = None
         # Frames wait here for a full batch, which costs far less than one at a time.
         self._waiting: list[Chunk] = []
         self._n_waiting = 0
+        # It is never held while frames are read, which may take as long as the camera likes.
         self._lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -87,16 +90,30 @@ class Tally:
     def n_frames(self) -> int:
         """Frames added so far."""
         with self._lock:
-            return self._n_waiting + (0 if self._sums is None else self._sums.n_frames)
+            return self._n_waiting + (0 if self._sums is None else self._sums.frames.n)
 
-    def add(self, frames: Any) -> None:
-        """Add a frame, or any frames that `read_frames` takes. They may be reused at once."""
-        stack = open_stack(frames)
-        with self._lock:
-            self._accept(stack.first)
-            size = chunk_length(stack.shape, copies=2)
-            for chunk in stack.chunks(size, with_sigma=self._pass is None):
-                self._wait(chunk.copy())
+    def add(
+        self, frames: Frames, *, shifts: Any = None, threads: int | None = None,
+        progress: Progress | None = None, client: Any = None,
+    ) -> None:  # fmt: skip
+        """
+        Add a frame, or any frames that `read_frames` takes. They may be reused at once.
+
+        The options are those of `bayes_photon_count`, with a row of ``shifts`` for each of these
+        frames. A generator's frames are in the image as soon as it has given them.
+        """
+        runner, stack = Runner(threads, progress, client), open_stack(frames).shifted(shifts)
+        done = 0
+
+        def report(more: int, _: int | None) -> None:
+            runner.report(done + more, stack.n_frames)
+
+        for arrived in stack.as_they_arrive():
+            start = 0
+            while arrived.n_frames and start < arrived.n_frames:
+                wanted = range(start, arrived.n_frames)
+                taken = self._take(arrived, wanted, replace(runner, progress=report))
+                start, done = start + taken, done + taken
 
     def image(self, *, method: str = "unbiased", add_keyword: Any = True) -> CCDData:
         """
@@ -108,14 +125,13 @@ class Tally:
         check_add_keyword(add_keyword)
         # A copy is finished, so that looking changes nothing in what follows.
         state = copy.copy(self)
-        counting = state._calibrated()
+        accumulator = state._calibrated()
         state._count(state._n_waiting)
         if state._sums is None or state._first is None:
             raise ValueError("The tally is empty. Add frames first.")
-        output = Output(state._first, "bayes_photon_count", add_keyword)
-        return counted_image(
-            state._sums, counting, method_for(method, counting.calibration.scale), output
-        )
+        counting = Counting(state._first.name, method, accumulator)
+        result = counting.finish(counting.estimates(counting.clean(state._sums)))
+        return result.ccd(state._first, "bayes_photon_count", add_keyword)
 
     def empty_copy(self) -> Tally:
         """Return a tally with no frames and this one's calibration, which is now fixed."""
@@ -131,42 +147,79 @@ class Tally:
         total, other = copy.copy(self), copy.copy(other)
         if total._options.model != other._options.model:
             raise ValueError("Tallies of different models cannot be added. Add their images.")
+        remedy = "Make the second with first.empty_copy(), or add their images."
+        ours, theirs = (vars(each._options) | each._layout for each in (total, other))
+        if unlike := [
+            name for name in ours if _comparable(ours[name]) != _comparable(theirs[name])
+        ]:
+            raise ValueError(f"These tallies differ in {' and '.join(unlike)}. {remedy}")
         if other._first is not None:
-            total._accept(other._first)
-        if other._pass is not None and other._sums is not None:
-            total._pass = total._pass or other._pass
-            if total._pass.calibration.scale != other._pass.calibration.scale:
-                raise ValueError(
-                    "These tallies were calibrated differently, so their sums do not add. "
-                    "Make the second with first.empty_copy(), or add their images."
-                )
-            total._sums = other._sums if total._sums is None else total._sums + other._sums
+            total._accept(other._first, other._settings)
+        if other._accumulator is not None and other._sums is not None:
+            total._accumulator = total._accumulator or other._accumulator
+            if total._accumulator.calibration.grid != other._accumulator.calibration.grid:
+                raise ValueError(f"These tallies were calibrated differently. {remedy}")
+            total._merge(other._sums)
         for chunk in other._waiting:
             total._wait(chunk)
         return total
 
-    def _accept(self, part: Part) -> None:
-        if self._first is not None:
-            check_alike(self._first, part)
-            return
-        header, wcs = header_and_wcs(part.header, part.wcs)
-        self._first = Part(
-            part.name, 0, part.shape, header=header, info=part.info, unit=part.unit, wcs=wcs,
-            from_camera=part.from_camera,
-        )  # fmt: skip
+    def _take(self, stack: Stack, frames: range, runner: Runner) -> int:
+        """Fill the waiting batch, or give the driver more than a batch. Return the frames taken."""
+        with self._lock:
+            self._accept(stack.first, dict(stack.first.info.settings))
+            accumulator, n_waiting = self._accumulator, self._n_waiting
+        batch = head_length(stack.shape) if accumulator is None else _batch(accumulator)
+        if accumulator is not None and not n_waiting and len(frames) > batch:
+            pool = accumulator.calibration.baseline.pool
+            wanted = np.arange(frames.start, frames.stop - len(frames) % pool)
+            self._merge(accumulate(stack, runner, None, wanted, accumulator, lambda _, sums: sums))
+        else:
+            wanted = np.array(frames[: batch - n_waiting % batch])
+            (chunk,) = stack.chunks(batch, wanted, with_sigma=accumulator is None)
+            self._wait(copy.deepcopy(chunk))
+            runner.report(len(wanted), None)
+        return len(wanted)
+
+    def _accept(self, part: Part, settings: dict[str, str]) -> None:
+        """Raise if frames cannot join those before them, and warn of changed settings."""
+        if self._first is None:
+            self._geometry = Geometry(part.shape, **self._layout)
+            header, wcs = header_and_wcs(part.header, part.wcs)
+            self._first = Part(
+                part.name, 0, part.shape, header=header, info=part.info, unit=part.unit, wcs=wcs,
+                from_camera=part.from_camera,
+            )  # fmt: skip
+            # The calibration compares the first frames with the darks.
+            self._settings = dict(self._options.model.settings) | settings
+        check_alike(self._first, part)
+        if changed := differences(settings, self._settings):
+            warn(
+                f"The camera's settings have changed ({', '.join(changed.values())}), but the "
+                "tally keeps its calibration. Start a new one, with a model for these settings."
+            )
+        self._settings = self._settings | settings
+
+    def _merge(self, sums: Sums) -> None:
+        with self._lock:
+            if self._sums is not None:
+                sums += self._sums
+            self._sums = sums
 
     def _wait(self, chunk: Chunk) -> None:
-        self._waiting.append(chunk)
-        self._n_waiting += len(chunk)
-        shape = (chunk.data.shape[1], chunk.data.shape[2])
-        if self._pass is None and self._n_waiting < head_length(shape):
-            return
-        pool = self._calibrated().calibration.baseline.pool
-        if self._n_waiting >= chunk_length(shape, pool, copies=2):
-            self._count(self._n_waiting // pool * pool)
+        with self._lock:
+            self._waiting.append(chunk)
+            self._n_waiting += len(chunk)
+            if self._accumulator is None and self._n_waiting < head_length(chunk.data.shape[1:]):
+                return
+            accumulator = self._calibrated()
+            if self._n_waiting >= _batch(accumulator):
+                self._count(
+                    self._n_waiting - self._n_waiting % accumulator.calibration.baseline.pool
+                )
 
     def _calibrated(self) -> Accumulator:
-        if self._pass is None:
+        if self._accumulator is None:
             if self._first is None or not self._waiting:
                 raise ValueError("The tally is empty. Add frames first.")
             head = join(self._waiting)[: head_length(self._first.shape)]
@@ -176,14 +229,23 @@ class Tally:
                 # Frames that cannot be counted must not block those that follow.
                 self._first, self._waiting, self._n_waiting = None, [], 0
                 raise
-            self._pass = Accumulator(calibration, Geometry(self._first.shape))
-        return self._pass
+            self._accumulator = Accumulator(calibration, self._geometry)
+        return self._accumulator
 
     def _count(self, n_frames: int) -> None:
-        if not n_frames:
-            return
-        frames = join([replace(chunk, sigma=None) for chunk in self._waiting])
-        frames = replace(frames, index=np.arange(len(frames)))
-        self._sums = self._calibrated()(frames[:n_frames], self._sums)
-        self._n_waiting -= n_frames
-        self._waiting = [frames[n_frames:].copy()] if self._n_waiting else []
+        if n_frames:
+            frames = join([replace(chunk, sigma=None) for chunk in self._waiting])
+            self._sums = self._calibrated()(frames[:n_frames], self._sums)
+            self._n_waiting -= n_frames
+            self._waiting = [copy.deepcopy(frames[n_frames:])] if self._n_waiting else []
+
+
+def _batch(accumulator: Accumulator) -> int:
+    return chunk_length(accumulator.geometry.shape, accumulator.calibration.baseline.pool, copies=2)
+
+
+def _comparable(value: Any) -> Any:
+    """Return an option in a form that ``!=`` tells apart, even if it holds arrays."""
+    if isinstance(value, list | tuple):
+        return [_comparable(item) for item in value]
+    return (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else value

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from emccdproc import simulate_frames
 from emccdproc._utils.arrays import read_only
 from emccdproc.accumulate import kernel as kernels
-from emccdproc.bias.baseline import Baseline, trail_filter
+from emccdproc.bias.baseline import Baseline, BiasPattern, trail_filter
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.sky import SkySums, sky_bins
 from emccdproc.calibration.threshold import ThresholdGrid
@@ -29,12 +29,12 @@ def test_tally_agrees_with_its_twin(shape, trail, direction, reach):
         rng.integers(-reach, reach + 1, (shape[0], 2)), np.negative(shape[1:]), shape[1:]
     )
     limits = np.where(rng.random(shape[1:]) < 0.1, np.nan, 500).astype(np.float32)
-    taps, constants = trail_filter(trail), ThresholdGrid(noise_of(PAPER), 11.5, None).constants
+    taps, constants = trail_filter(trail), ThresholdGrid(noise_of(PAPER), 11.5, None).term_shape
     sums, flagged = np.zeros((6, *shape[1:])), np.zeros(shape[:2], bool)
 
-    kernels.tally(
-        read_only(samples), np.arange(shape[0]), levels, moves, offsets, limits, taps, direction,
-        constants, True, True, sums, flagged,
+    kernels.add_frames(
+        read_only(samples), np.arange(shape[0]), levels, moves, BiasPattern(offsets, taps, direction),
+        limits, constants, (True, True), sums, flagged,
     )  # fmt: skip
 
     values = twins.cleaned(samples.astype(float), levels, offsets, taps, direction)

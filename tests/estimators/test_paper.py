@@ -12,7 +12,7 @@ from emccdproc import (
     region_level,
     simulate_frames,
 )
-from emccdproc.estimators.paper import METHODS
+from emccdproc.estimators.methods import METHODS
 from tests.estimators import twins
 from tests.scenes import PAPER, even
 

@@ -39,7 +39,7 @@ def cleaned(samples, levels, offsets, taps, direction):
 
 def tally(values, moves, constants):
     """The six sums of `emccdproc.counting.kernels.tally`."""
-    cut, slope, start, knee, top, gain = constants.astype(float)
+    cut, slope, start, knee, top, gain = np.array(constants, float)
     ramp = np.clip(values * slope + start, 0, 1)
     terms = [
         values * 0 + 1,

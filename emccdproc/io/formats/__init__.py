@@ -1,7 +1,5 @@
 """File formats, told apart by their first bytes."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from emccdproc.io.formats import andor_text, fits, ser, sif, spe, tiff

@@ -1,7 +1,5 @@
 """Andor's text export: on each line a row counter, then the row's pixels."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Iterator
@@ -12,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube
 from emccdproc.io.parts import Part, Reader
 
 _LONGEST_LINE = 2**20
@@ -63,7 +61,7 @@ class TextPart(Part):
         rows = ((index, line) for index, line, _ in lines if _ROW.match(line))
         position = 0
 
-        def read(start: int, stop: int) -> Array:
+        def read(start: int, stop: int) -> Cube:
             nonlocal position
             height = self.shape[0]
             wanted = islice(rows, (start - position) * height, (stop - position) * height)

@@ -6,8 +6,6 @@ each chunk: astropy would convert scaled data through floats and unpack a gzippe
 again for every chunk.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import os
@@ -22,7 +20,7 @@ import numpy as np
 from astropy.io import fits
 
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Array, Cube, Header
 from emccdproc.io.dialects import lookup, number
 from emccdproc.io.formats.fits_cards import BLOCK, next_header
 from emccdproc.io.parts import BinaryPart, Part, Reader, frames_and_shape, open_binary
@@ -45,7 +43,7 @@ class TiledPart(Part):
             image = hdus[self.hdu]
             leading = image.shape[:-2]
 
-            def read(start: int, stop: int) -> Array:
+            def read(start: int, stop: int) -> Cube:
                 if len(leading) == 0 or leading.count(self.n_frames) == 0:
                     frames = image.section[...].reshape(-1, *self.shape)[start:stop]
                 else:
@@ -63,11 +61,11 @@ def _to_unsigned(values: Array) -> None:
         values[n] = (values[n] << 8 | values[n] >> 8) ^ 0x8000
 
 
-def _decode(stored: Array, scale: float, zero: float, blank: float | None) -> Array:
+def _decode(stored: Cube, scale: float, zero: float, blank: float | None) -> Cube:
     """Apply BSCALE, BZERO and BLANK, keeping integers as integers."""
     size, integer = stored.dtype.itemsize, stored.dtype.kind != "f"
     missing = stored == blank if integer and blank is not None else None
-    frames: Array
+    frames: Cube
     if stored.dtype == ">i2" and scale == 1 and zero == 2**15 and sys.byteorder == "little":
         frames = stored.view(np.uint16)
         _to_unsigned(frames.reshape(-1))
@@ -81,7 +79,7 @@ def _decode(stored: Array, scale: float, zero: float, blank: float | None) -> Ar
     return frames if missing is None else np.ma.array(frames, mask=missing)
 
 
-def _whole_number(header: Any, key: str, default: int | None = None) -> int:
+def _whole_number(header: Header, key: str, default: int | None = None) -> int:
     value = lookup(header, key)
     value = default if value is None else value
     if not isinstance(value, int) or (value < 0 and key != "BITPIX"):
@@ -89,7 +87,7 @@ def _whole_number(header: Any, key: str, default: int | None = None) -> int:
     return value
 
 
-def _axes(header: Any, prefix: str = "") -> tuple[int, ...]:
+def _axes(header: Header, prefix: str = "") -> tuple[int, ...]:
     count = _whole_number(header, f"{prefix}NAXIS")
     return tuple(_whole_number(header, f"{prefix}NAXIS{n}") for n in range(count, 0, -1))
 
@@ -130,7 +128,7 @@ def _ends_in_header(file: Any) -> bool:
     return bool(cut)
 
 
-def _plain_part(path: Path, compression: str | None, header: Any, offset: int) -> BinaryPart:
+def _plain_part(path: Path, compression: str | None, header: Header, offset: int) -> BinaryPart:
     name = f"'{path}'"
     scale, zero, blank = (number(lookup(header, k)) for k in ("BSCALE", "BZERO", "BLANK"))
     return BinaryPart(
@@ -181,7 +179,7 @@ def parts(path: Path, compression: str | None) -> list[Part]:
     return found
 
 
-def _attach(frames: Part, extra: Part, role: str, header: Any) -> None:
+def _attach(frames: Part, extra: Part, role: str, header: Header) -> None:
     if extra.promised or extra.shape != frames.shape or extra.n_frames not in (1, frames.n_frames):
         raise EOFError(f"its {role} extension does not match the frames")
     if role == "MASK":

@@ -1,7 +1,5 @@
 """SER video files."""
 
-from __future__ import annotations
-
 import struct
 from pathlib import Path
 

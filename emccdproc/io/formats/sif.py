@@ -1,7 +1,5 @@
 """Andor SIF, through sif-parser."""
 
-from __future__ import annotations
-
 import io
 from pathlib import Path
 

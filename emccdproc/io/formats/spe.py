@@ -5,8 +5,6 @@ imageio's reader takes the metadata between SPE 3 frames for pixels, so the few
 fields that locate the frames are read here.
 """
 
-from __future__ import annotations
-
 import struct
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Multi-page and ImageJ TIFF, through tifffile."""
 
-from __future__ import annotations
-
 import json
 import math
 from collections.abc import Iterator
@@ -12,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import Array
+from emccdproc._utils.types import Cube, Shape
 from emccdproc.io.parts import BinaryPart, Part, Reader
 
 
@@ -37,7 +35,7 @@ class PagesPart(Part):
     def open(self) -> Iterator[Reader]:
         with _open(self.path) as file:
 
-            def read(start: int, stop: int) -> Array:
+            def read(start: int, stop: int) -> Cube:
                 return np.stack([file.pages[n].asarray() for n in range(start, stop)])
 
             yield read
@@ -88,7 +86,7 @@ def _has_lost_page(file: Any) -> bool:
     return len(pointer) < file.tiff.offsetsize or any(pointer)
 
 
-def _described_frames(file: Any, shape: tuple[int, int]) -> int:
+def _described_frames(file: Any, shape: Shape) -> int:
     """Return the frames that tifffile's own description promises, if there is one."""
     description = file.pages[0].shaped_description
     if not description or not description.startswith("{"):

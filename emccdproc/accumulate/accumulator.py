@@ -1,0 +1,160 @@
+"""Adding one chunk of frames to some sums."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from emccdproc._utils.arrays import read_only
+from emccdproc._utils.types import Array, Cube, Image, Mask, PerFrame, Planes, Shifts
+from emccdproc.accumulate.geometry import Geometry
+from emccdproc.accumulate.kernel import ABOVE, N_SUMS, OWN_SUM, STEP, add_frames, terms
+from emccdproc.accumulate.outliers import AFFECTED, FOURTEEN_BITS, OutlierLimits, flag_outliers
+from emccdproc.accumulate.sums import MARKS, Sums
+from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.limits import mask_below
+from emccdproc.io.stack import Chunk
+
+# Share of a limit at which a row is looked at, since a grazing track or a trail may stay under it.
+_NEAR = 0.55
+_SAMPLES_AT_ONCE = 2**19
+
+
+@dataclass(frozen=True)
+class Accumulator:
+    """Adds chunks to sums. It pickles, and several threads may use it at once."""
+
+    calibration: Calibration
+    geometry: Geometry
+    #: The kinds of sum that are needed. The kernel saves time on the others.
+    kinds: tuple[int, ...] = tuple(range(N_SUMS))
+    #: What samples add to `OWN_SUM`, given their pixels' prior flux.
+    own_term: Callable[[Array, Array], Array] | None = None
+    #: Whether to record each frame's zero.
+    log: bool = False
+
+    @functools.cached_property
+    def _outlier_limits(self) -> OutlierLimits:
+        """The limits, with NaN for the pixels that are skipped."""
+        calibration, flat = self.calibration, self.geometry.flat
+        limits, noise = calibration.cosmic_limits, calibration.grid.noise
+        return OutlierLimits(
+            limits if flat is None else np.where(flat.valid, limits, np.float32(np.nan)),
+            calibration.robust_mean,
+            noise.gain,
+            noise.sigma,
+            float(calibration.saturation),
+            # A speckle looks like a grazing track.
+            _NEAR if calibration.contrast is None else 1.0,
+        )
+
+    @functools.cached_property
+    def _row_limits(self) -> Image:
+        """Signals that flag a row: a cosmic ray, or something near a ceiling."""
+        limits, ceiling = self._outlier_limits, self.calibration.saturation
+        if np.isfinite(ceiling) and self.calibration.brightest <= FOURTEEN_BITS:
+            ceiling = min(ceiling, FOURTEEN_BITS)
+        near = np.float32(_NEAR * (ceiling - self.calibration.baseline.zero))
+        return np.minimum(limits.cosmic_ray * np.float32(limits.track_share), near, order="C")
+
+    def __call__(
+        self, chunk: Chunk, sums: Sums | None, zeros: PerFrame | None = None,
+        prior: Planes | None = None,
+    ) -> Sums:  # fmt: skip
+        """Add the chunk to ``sums``, or to new ones. Its frames' ``zeros`` may be known already."""
+        geometry, calibration = self.geometry, self.calibration
+        if sums is None:
+            n_kinds = N_SUMS + (self.own_term is not None)
+            sums = Sums(np.zeros((geometry.upsample**2, n_kinds, *geometry.shape)))
+        given = chunk.samples()
+        if (samples := mask_below(given, calibration.floor)) is not given:
+            sums.frames.n_under_floor += int(np.count_nonzero(given < calibration.floor))
+        zeros = calibration.baseline.frame_zeros(samples) if zeros is None else zeros
+        sums.frames.add(chunk, geometry)
+        sums.frames.zero_sum += zeros.sum()
+        sums.frames.zero_squares += zeros @ zeros
+        if self.log:
+            sums.frames.log.append(np.column_stack([chunk.index, zeros]))
+
+        frames = _Frames(samples, zeros.astype(np.float32), *geometry.moves(chunk))
+        flagged = np.zeros(samples.shape[:2], bool)
+        for plane in np.unique(frames.planes):
+            add_frames(
+                samples, np.flatnonzero(frames.planes == plane), frames.zeros, frames.moves,
+                calibration.baseline.pattern, self._row_limits, calibration.grid.term_shape,
+                (ABOVE in self.kinds, STEP in self.kinds), sums.values[plane], flagged,
+            )  # fmt: skip
+        prior = np.broadcast_to(0.0, sums.values[:, 0].shape) if prior is None else prior
+        self._add_own_sum(frames, prior, sums)
+        if flagged.any():
+            self._add_suspects(frames, flagged, prior, sums)
+        return sums
+
+    def mask_cosmic_rays(self, chunk: Chunk, protected: Mask) -> Cube:
+        """Return the cleaned and moved frames, with NaN for all that the clean sums leave out."""
+        samples = self.calibration.samples(chunk)
+        zeros = self.calibration.baseline.frame_zeros(samples).astype(np.float32)
+        frames = _Frames(samples, zeros, *self.geometry.moves(chunk))
+        cleaned = self._cleaned(samples, zeros)
+        frame, y, x, bits, _ = self._outliers(frames, np.any(cleaned > self._row_limits, axis=2))
+        rejected = (bits & AFFECTED > 0) & ~protected[y, x]
+        cleaned = self.geometry.moved(cleaned, frames.moves)
+        cleaned[frame[rejected], y[rejected], x[rejected]] = np.nan
+        return cleaned
+
+    def _cleaned(self, samples: Cube, zeros: PerFrame) -> Cube:
+        cleaned = self.calibration.baseline.subtract(samples, zeros)
+        cleaned[:, np.isnan(self._row_limits)] = np.nan
+        return cleaned
+
+    def _outliers(self, frames: _Frames, flagged: Mask) -> tuple[Array, ...]:
+        """Return the frame, the y and x after its move, the bits and the value of each outlier."""
+        pattern, limits = self.calibration.baseline.pattern, self._outlier_limits
+        found, values = flag_outliers(frames.samples, flagged, frames.zeros, pattern, limits)
+        counted = ~np.isnan(values + limits.cosmic_ray[found[:, 1], found[:, 2]])
+        found[:, 1:3] += frames.moves[found[:, 0]]
+        counted &= ((found[:, 1:3] >= 0) & (found[:, 1:3] < self.geometry.shape)).all(axis=1)
+        return *found[counted].T, values[counted]
+
+    def _add_own_sum(self, frames: _Frames, prior: Planes, sums: Sums) -> None:
+        if self.own_term is None:
+            return
+        step = max(_SAMPLES_AT_ONCE // frames.samples[0].size, 1)
+        for plane in np.unique(frames.planes):
+            chosen = np.flatnonzero(frames.planes == plane)
+            for some in np.split(chosen, range(step, len(chosen), step)):
+                values = self._cleaned(read_only(frames.samples[some]), frames.zeros[some])
+                values = self.geometry.moved(values, frames.moves[some])
+                each = np.where(np.isnan(values), 0, self.own_term(values, prior[plane]))
+                sums.values[plane, OWN_SUM] += each.sum(axis=0)
+
+    def _add_suspects(self, frames: _Frames, flagged: Mask, prior: Planes, sums: Sums) -> None:
+        sums.brightest = max(sums.brightest, float(np.fmax.reduce(frames.samples[flagged], None)))
+        frame, y, x, bits, values = self._outliers(frames, flagged)
+        if not frame.size:
+            return
+        if sums.suspects is None or sums.marks is None:
+            sums.suspects = np.zeros(sums.values.shape)
+            sums.marks = np.zeros((len(sums.values), len(MARKS), *self.geometry.shape), np.int32)
+        places = np.array([frames.planes[frame], y, x])
+        for kind, bit in enumerate(MARKS):
+            np.add.at(sums.marks[:, kind], tuple(places[:, bits & bit > 0]), 1)
+        where, values = tuple(places[:, bits & AFFECTED > 0]), values[bits & AFFECTED > 0]
+        each = list(terms(values, self.calibration.grid.term_shape))
+        if self.own_term is not None:
+            each.append(self.own_term(values, prior[where]))
+        for kind, term in enumerate(each):
+            np.add.at(sums.suspects[:, kind], where, term)
+
+
+class _Frames(NamedTuple):
+    """A chunk as the kernels take it."""
+
+    samples: Cube
+    zeros: PerFrame
+    moves: Shifts
+    planes: PerFrame

@@ -1,0 +1,56 @@
+"""``emccdproc lucky``: from frames to a lucky stack."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import emccdproc
+from emccdproc.cli.run import image_summary, started
+from emccdproc.lucky.table import check_keep, checked_table
+
+
+def _guide(text: str | None) -> Any:
+    if text is None or "[" in text:
+        return text
+    try:
+        x, y = map(float, text.split(","))
+    except ValueError:
+        raise ValueError(
+            f"--guide must be X,Y or a section like [1:64,1:64], got {text!r}."
+        ) from None
+    return x, y
+
+
+def lucky(arguments: Namespace) -> None:
+    """Run ``emccdproc lucky``."""
+    guide = _guide(arguments.guide)
+    keep = None if arguments.keep is None else check_keep(arguments.keep)
+    with started(arguments) as run:
+        plain = arguments.model is None and arguments.method == "proportional"
+        flat, model = run.flat(), None if plain else run.model()
+        if arguments.table is None:
+            options = run.given("keep", "align", "quality", "core_fwhm") | run.corrections()
+            table = emccdproc.select_frames(
+                run.stack, model, guide=guide, **options, **run.running("measuring")
+            )
+        else:
+            table = checked_table(arguments.table, run.stack.n_frames, keep)
+        options = {"method": arguments.method, "flat": flat, **run.corrections()}
+        image = emccdproc.lucky_stack(
+            run.stack, model, table=table, upsample=arguments.upsample, **options,
+            **run.running("stacking"),
+        )  # fmt: skip
+        results: dict[Path, Any] = {arguments.output: image}
+        if arguments.plot:
+            from emccdproc.plotting.images import lucky_figure
+
+            still = table.copy()
+            still["dy"] = still["dx"] = 0.0
+            still["kept"] = True
+            long = emccdproc.lucky_stack(
+                run.stack, model, table=still, **options, **run.running("long exposure")
+            )
+            results[arguments.plot] = lucky_figure(long, image, table)
+    if arguments.save_table:
+        results[arguments.save_table] = table
+    run.finish(results, image_summary(image))

@@ -1,0 +1,115 @@
+"""What the commands that go from files to files share."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+
+import emccdproc
+from emccdproc._utils.validators import check_choice
+from emccdproc.camera.model import EMCCDModel
+from emccdproc.cli.files import check_outputs, write_all
+from emccdproc.cli.progress import ProgressBar
+from emccdproc.io.parser import open_stack, read_frames
+from emccdproc.io.stack import Stack
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise OSError("--scheduler needs dask: pip install 'emccdproc[all]'.") from None
+    try:
+        client: Any = Client(address, timeout=10, set_as_default=False)
+    except OSError:
+        raise OSError(f"No dask scheduler answers at {address}. Start one, or check it.") from None
+    with client:
+        if not client.nthreads():
+            raise OSError(f"The scheduler at {address} has no workers. Start 'dask worker'.")
+        yield client
+
+
+class Run:
+    """The frames of one command, and how its passes over them run."""
+
+    def __init__(self, arguments: Namespace, client: Any) -> None:
+        self.arguments, self.client = arguments, client
+        self.stack: Stack = open_stack(
+            arguments.frames, partial=arguments.partial, frame_rows=arguments.frame_rows
+        )
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Return those of the options that the user has set."""
+        values = {name: getattr(self.arguments, name) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def running(self, label: str) -> dict[str, Any]:
+        """Return the options of one pass."""
+        progress = None if self.arguments.quiet else ProgressBar(label)
+        return {"threads": self.arguments.threads, "progress": progress, "client": self.client}
+
+    def corrections(self) -> dict[str, Any]:
+        """Return the options that steer the calibration."""
+        return self.given("threshold", "raw", "saturation", "overscan", "skip")
+
+    def model(self) -> EMCCDModel:
+        """Return the stored model, or one from the frames' own sky."""
+        from emccdproc.estimators.methods import METHODS
+
+        check_choice("--method", self.arguments.method, METHODS)
+        if self.arguments.model is not None:
+            return EMCCDModel.read(self.arguments.model)
+        model = emccdproc.emccd_dark_fit(
+            self.stack, lit=True, **self.given("overscan"), **self.running("calibrating")
+        )
+        self.say(
+            f"No --model: calibrated on the frames' own sky ({model.adu_per_photon:.1f} ADU per "
+            "photon), so clock-induced charge (CIC) counts as sky."
+        )
+        return model
+
+    def flat(self) -> CCDData | None:
+        """Return the flat field, if there is one."""
+        if self.arguments.flat is None:
+            return None
+        cube = read_frames(self.arguments.flat)
+        if cube.shape[0] > 1:
+            raise ValueError(f"--flat holds {cube.shape[0]} frames. Combine them into one.")
+        cube.wcs = None
+        return cube[0]
+
+    def say(self, text: str) -> None:
+        """Print, unless the user wants quiet."""
+        if not self.arguments.quiet:
+            print(text)
+
+    def finish(self, results: dict[Path, Any], summary: str) -> None:
+        """Write the results, and say so."""
+        write_all(results, self.arguments.overwrite)
+        self.say(f"{summary}\nWrote {', '.join(ascii(str(path)) for path in results)}.")
+
+
+@contextmanager
+def started(arguments: Namespace) -> Iterator[Run]:
+    """Check the outputs, reach the cluster and open the frames."""
+    check_outputs(arguments)
+    with _client(arguments.scheduler) as client:
+        yield Run(arguments, client)
+
+
+def image_summary(image: CCDData) -> str:
+    """Return one line about a counted image."""
+    n_frames, usable = image.meta["NCOMBINE"], ~image.mask
+    mean = image.data[usable].mean() * image.meta["EMUPSAMP"] ** 2 if usable.any() else np.nan
+    return (
+        f"{n_frames} frames, method {image.meta['EMMETHOD']}: a mean of {mean / n_frames:.4g} "
+        f"{image.unit} per pixel per frame; {image.mask.sum()} pixels masked."
+    )

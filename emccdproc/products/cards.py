@@ -1,0 +1,73 @@
+"""The cards that record a count. ``docs/headers.rst`` lists them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from emccdproc.accumulate.geometry import Geometry
+from emccdproc.accumulate.sums import FrameTotals
+from emccdproc.calibration.calibrate import Calibration
+from emccdproc.camera.model import EMCCDModel
+from emccdproc.estimators.base import Estimator
+from emccdproc.estimators.flicker import Flicker
+
+
+def frame_cards(frames: FrameTotals, geometry: Geometry) -> dict[str, Any]:
+    """Return the cards that say which frames went where."""
+    return {
+        "NCOMBINE": frames.n,
+        "EXPTIME": float(frames.exposure) if np.isfinite(frames.exposure) else None,
+        "EMSHIFT": frames.largest_shift if frames.largest_shift >= 0 else None,
+        "EMUPSAMP": geometry.upsample,
+        "EMFLAT": geometry.flat is not None,
+    }
+
+
+def _dark_error(model: EMCCDModel) -> float | None:
+    """Return the error of the dark mean, in photons per frame."""
+    if model.fit is None:
+        return None
+    serial = model.n_stages / math.log(model.em_gain)
+    weights = np.array([{"p_parallel": 1, "p_serial": serial}.get(n, 0) for n in model.fit.names])
+    return math.sqrt(max(weights @ model.fit.covariance @ weights, 0))
+
+
+def count_cards(
+    calibration: Calibration, estimator: Estimator, frames: FrameTotals, flicker: Flicker | None
+) -> dict[str, Any]:
+    """Return the cards that say how they were counted."""
+    model, skip = calibration.options.model, calibration.options.skip
+    noise, baseline, dark_error = estimator.noise, calibration.baseline, _dark_error(model)
+    n_frames, exposure, zero = frames.n, frames.exposure, frames.zero_sum / frames.n
+    exposure = exposure if np.isfinite(exposure) else n_frames * (calibration.exposure or 0.0)
+    return {
+        "EMMETHOD": estimator.name,
+        "EMTHRESH": calibration.grid.cut if estimator.uses_threshold else None,
+        "EMADUPH": noise.gain,
+        "EMADUERR": calibration.on_sky.gain_error,
+        "EMADUMOD": model.adu_per_photon,
+        "EMADUSRC": "sky" if calibration.on_sky.gain_from_sky else "model",
+        "EMRDNOIS": noise.read_noise,
+        "EMBIAS": model.bias,
+        "EMPPAR": model.p_parallel,
+        "EMPSER": model.p_serial,
+        "EMREGAIN": model.em_gain,
+        "EMSTAGES": model.n_stages,
+        "EMDRKERR": None if dark_error is None else dark_error * n_frames,
+        "EMCICSKY": model.fit is not None and model.fit.sky is not None,
+        "EMRAW": calibration.zero.raw,
+        "EMZERO": zero,
+        "EMZERRMS": round(math.sqrt(max(frames.zero_squares / n_frames - zero**2, 0)), 4),
+        "EMZERSRC": calibration.zero.source,
+        "EMOVRSCN": int(calibration.overscan.sum()),
+        "EMSTRUCT": round(float(baseline.offsets.std()), 4),
+        "EMTRAIL": round(float(baseline.taps[0]), 5) * baseline.direction,
+        "EMDARK": calibration.dark_current * exposure,
+        "EMHOTPIX": int(calibration.hot.sum()),
+        "EMSATLEV": float(calibration.saturation) if np.isfinite(calibration.saturation) else None,
+        "EMSKIP": ",".join(sorted(skip)) or "none",
+        "EMINUNC": calibration.uncertainty_treatment,
+        "EMFLICKR": flicker is not None,
+        "EMCONTRA": 0.0 if flicker is None else round(flicker.contrast, 3),
+    }
