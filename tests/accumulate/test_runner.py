@@ -12,8 +12,19 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from distributed import Client, LocalCluster
+from photutils.aperture import CircularAperture
 
-from emccdproc import bayes_photon_count, emccd_dark_fit, lucky_stack, simulate_frames
+from emccdproc import (
+    Tally,
+    bayes_photon_count,
+    count_each_frame,
+    count_in_bins,
+    emccd_dark_fit,
+    light_curve,
+    lucky_stack,
+    region_level,
+    simulate_frames,
+)
 from emccdproc.accumulate import runner
 from emccdproc.cli import main
 from emccdproc.darks import fit
@@ -60,6 +71,11 @@ def test_threads_and_progress(cube):
     assert threading.active_count() <= before
 
 
+def test_a_dask_array_needs_no_client(cube):
+    lazy = count_in_bins(da.from_array(cube, 37), PAPER, 45)
+    assert_same_image(lazy, count_in_bins(cube, PAPER, 45, threads=1))
+
+
 @pytest.mark.xdist_group("cluster")
 class TestCluster:
     @pytest.mark.parametrize("chunks", [None, (400, 64, 64), (37, 20, 64)])
@@ -73,6 +89,36 @@ class TestCluster:
             assert_same_image(
                 step(frames, PAPER, client=client, **options), step(cube, PAPER, **options)
             )
+
+    @pytest.mark.parametrize("lazy", [False, True])
+    def test_the_other_products(self, cube, paths, client, lazy, rng, monkeypatch):
+        monkeypatch.setattr("emccdproc.products.tally.head_length", lambda shape: 50)
+        shifts, flat = rng.normal(0, 2, (400, 2)), rng.uniform(0.8, 1.2, (64, 64))
+
+        def products(frames, **where):
+            options = {"shifts": shifts, "flat": flat, "skip": "flicker", **where}
+            tally = Tally(PAPER, flat=flat)
+            tally.add(frames, shifts=shifts, **where)
+            images = (
+                count_in_bins(frames, PAPER, 6, **options),
+                count_in_bins(frames, PAPER, 150, method="full_posterior", **options),
+                count_each_frame(frames, PAPER, **options),
+                tally.image(),
+            )
+            aperture = CircularAperture((32, 32), 8)
+            curve = light_curve(frames, PAPER, aperture, 45, start="2026-03-01", cycle=1, **options)
+            level = region_level(frames, PAPER, np.s_[:10, :], **options)
+            return images, np.hstack([curve["flux"], curve["flux_err"], *level]).value
+
+        images, numbers = products(da.from_array(cube, 37) if lazy else paths, client=client)
+        expected_images, expected_numbers = products(cube, threads=1)
+        for image, expected in zip(images, expected_images, strict=True):
+            assert_same_image(image, expected)
+        np.testing.assert_allclose(numbers, expected_numbers, rtol=1e-4)
+
+    def test_an_exception_on_a_worker_is_raised(self, paths, client):
+        with pytest.raises(AttributeError, match="mx"):
+            lucky_stack(paths, PAPER, quality=lambda window: window.mx(), client=client)
 
     def test_dark_fit(self, client):
         darks = simulate_frames(even(0), PAPER, 500, rng=1).data

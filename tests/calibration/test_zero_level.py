@@ -109,3 +109,13 @@ def test_noise_in_the_input_is_not_counted_twice(frames):
     assert "replaced" in image.meta["EMINUNC"]
     expected = bayes_photon_count(frames, PAPER).uncertainty.array
     np.testing.assert_array_equal(image.uncertainty.array, expected)
+
+
+@pytest.mark.parametrize("kind", [bool, np.bool_, int, np.float64])
+@pytest.mark.parametrize("raw", [True, False])
+def test_raw_takes_any_true_or_false(raw, kind):
+    frames = simulate_frames(even(30), PAPER, 10, rng=1).data - (0.0 if raw else 500.0)
+    image = bayes_photon_count(frames, PAPER, raw=kind(raw), add_keyword=np.bool_(raw))
+    assert image.data.mean() == pytest.approx(300, rel=0.01)
+    assert image.meta["EMRAW"] is raw
+    assert ("PHOTCNT" in image.meta) is raw

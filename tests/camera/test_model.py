@@ -91,3 +91,8 @@ def test_the_threshold_stays_above_the_read_noise_at_low_gain():
 
 def test_floor_of_a_perfect_counter_is_poisson():
     assert variance_floor(noise_of(EMCCDModel(5000, 0.5)), 0.01) == pytest.approx(0.01, rel=0.01)
+
+
+def test_a_misspelt_change_is_named_with_its_method():
+    with pytest.raises(TypeError, match=r"EMCCDModel\.replace.*biass"):
+        PAPER.replace(biass=3)

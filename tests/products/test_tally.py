@@ -1,14 +1,18 @@
 """The tally's laws, for a fixed calibration."""
 
 import functools
+import operator
 import pickle
+from concurrent.futures import ThreadPoolExecutor
+from copy import deepcopy
 
 import numpy as np
 import pytest
+from astropy.nddata import CCDData
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emccdproc import Tally, bayes_photon_count, simulate_frames
+from emccdproc import EMCCDWarning, Tally, bayes_photon_count, simulate_frames
 from tests.scenes import PAPER, assert_same_image, even, star
 
 MODEL = PAPER.replace(trail=0.1, row_bias=np.linspace(-1, 1, 40))
@@ -91,3 +95,66 @@ def test_misuse_is_refused():
         tally_of(FRAMES, FRAMES[:, :5])
     with pytest.raises(ValueError, match="different models"):
         tally_of(FRAMES) + Tally(PAPER)
+
+
+def with_settings(**cards):
+    return CCDData(FRAMES[:5], unit="adu", meta=cards)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [({"EMGAIN": 1000}, {"EMGAIN": 300}), ({"HSSPEED": 1}, {"HSSPEED": 17})]
+)
+def test_new_settings_are_named_once(before, after):
+    tally = tally_of(with_settings(**before), FRAMES, with_settings(**before))
+    change = f"{next(iter(after.values()))} against {next(iter(before.values()))}"
+    with pytest.warns(EMCCDWarning, match=change):
+        tally + tally_of(with_settings(**after))
+    with pytest.warns(EMCCDWarning, match=change):
+        tally.add(with_settings(**after))
+    tally.add(with_settings(**after))
+    assert tally.n_frames == 50
+
+
+def test_later_settings_are_compared_with_the_darks_too():
+    tally = Tally(MODEL.replace(settings={"EM gain": "1000"}))
+    tally.add(FRAMES)
+    with pytest.warns(EMCCDWarning, match="EM gain 300 against 1000"):
+        tally.add(with_settings(EMGAIN=300))
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"threshold": 40}, {"raw": True}, {"saturation": 9000}, {"skip": "trail"}, {"upsample": 2},
+     {"overscan": [np.s_[:, :2], np.eye(40, dtype=bool)]}, {"flat": 1 + np.eye(40)}],
+    ids=lambda option: next(iter(option)),
+)  # fmt: skip
+def test_only_tallies_with_the_same_options_add(option):
+    plain, first, second = Tally(MODEL), Tally(MODEL, **option), Tally(MODEL, **deepcopy(option))
+    for tally in (plain, first, second):
+        tally.add(FRAMES)
+    assert (first + second).n_frames == 60
+    for pair in ((plain, first), (first, plain)):
+        with pytest.raises(ValueError, match=f"differ in {next(iter(option))}"):
+            operator.add(*pair)
+
+
+def test_the_image_can_be_seen_while_a_generator_feeds_the_tally():
+    tally, seen = Tally(MODEL), []
+
+    def camera():
+        # A display looks from its own thread while the camera waits for its next frame.
+        with ThreadPoolExecutor(1) as display:
+            for frame in FRAMES[:6]:
+                yield frame
+                seen.append(display.submit(tally.image).result(60).meta["NCOMBINE"])
+
+    tally.add(camera())
+    assert seen == [1, 2, 3, 4, 5, 6]
+
+
+def test_several_threads_may_feed_one_tally(monkeypatch):
+    monkeypatch.setattr("emccdproc.accumulate.runner._SAMPLES_PER_CHUNK", 16 * 40 * 40)
+    tally, pieces = tally_of(), [FRAMES, FRAMES[:3], FRAMES[3:], *FRAMES] * 3
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(tally.add, pieces))
+    assert_same_image(tally.image(), tally_of(*pieces).image(), tolerance=1e-4)
