@@ -9,11 +9,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Serial and GIL-free: numba's own thread pools do not survive forks or host threads.
 # Full fastmath would remove the tests for NaN, which marks a missing sample.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
 def kernel(function: _Function) -> _Function:
@@ -21,7 +17,7 @@ def kernel(function: _Function) -> _Function:
     Compile ``function``, cached where a cache can be written.
 
     The cache does not notice changes in other files, so a kernel may call only
-    kernels of its own module. After a change to ``_lanes.py``, delete the caches.
+    kernels of its own module. After a change to ``lanes.py``, delete the caches.
     """
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))

@@ -156,9 +156,8 @@ def _first(builder: Any, start: Any, count: Any) -> Any:
 def _masked(builder: Any, action: str, vector: Any, given: list[Any]) -> Any:
     name = f"v{LANES}{vector.element.intrinsic_name}"
     kind = ir.FunctionType(vector if action == "load" else ir.VoidType(), [v.type for v in given])
-    return builder.call(
-        _declare(builder.module, kind, f"llvm.masked.{action}.{name}.p0{name}"), given
-    )
+    function = _declare(builder.module, kind, f"llvm.masked.{action}.{name}.p0{name}")
+    return builder.call(function, given)
 
 
 @_intrinsic

@@ -22,12 +22,7 @@ def check_count(name: str, value: Any) -> int:
 
 
 def check_number(
-    name: str,
-    value: Any,
-    *,
-    unit: Any = None,
-    least: float = -math.inf,
-    positive: bool = False,
+    name: str, value: Any, *, unit: Any = None, least: float = -math.inf, positive: bool = False
 ) -> float:
     """Return a finite number, or a Quantity's value in ``unit``, as a float."""
     if hasattr(value, "to_value"):

@@ -1,16 +1,13 @@
 """Adding one chunk of frames to some sums."""
 
-from __future__ import annotations
-
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from emccdproc._utils import Array, Cube, Mask, PerFrame, Planes, Shifts
 from emccdproc._utils.arrays import read_only
-from emccdproc._utils.types import Array, Cube, Image, Mask, PerFrame, Planes, Shifts
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.kernel import ABOVE, N_SUMS, OWN_SUM, STEP, add_frames, terms
 from emccdproc.accumulate.outliers import AFFECTED, FOURTEEN_BITS, OutlierLimits, flag_outliers
@@ -24,7 +21,16 @@ _NEAR = 0.55
 _SAMPLES_AT_ONCE = 2**19
 
 
-@dataclass(frozen=True)
+class _Frames(NamedTuple):
+    """A chunk as the kernels take it."""
+
+    samples: Cube
+    zeros: PerFrame
+    moves: Shifts
+    planes: PerFrame
+
+
+@dataclass
 class Accumulator:
     """Adds chunks to sums. It pickles, and several threads may use it at once."""
 
@@ -37,29 +43,22 @@ class Accumulator:
     #: Whether to record each frame's zero.
     log: bool = False
 
-    @functools.cached_property
-    def _outlier_limits(self) -> OutlierLimits:
-        """The limits, with NaN for the pixels that are skipped."""
-        calibration, flat = self.calibration, self.geometry.flat
-        limits, noise = calibration.cosmic_limits, calibration.grid.noise
-        return OutlierLimits(
-            limits if flat is None else np.where(flat.valid, limits, np.float32(np.nan)),
-            calibration.robust_mean,
-            noise.gain,
-            noise.sigma,
-            float(calibration.saturation),
-            # A speckle looks like a grazing track.
-            _NEAR if calibration.contrast is None else 1.0,
-        )
-
-    @functools.cached_property
-    def _row_limits(self) -> Image:
-        """Signals that flag a row: a cosmic ray, or something near a ceiling."""
-        limits, ceiling = self._outlier_limits, self.calibration.saturation
-        if np.isfinite(ceiling) and self.calibration.brightest <= FOURTEEN_BITS:
+    def __post_init__(self) -> None:
+        if (flat := self.geometry.flat) is not None:
+            # A pixel that has no flat is skipped, as a hot one is.
+            limits = np.where(flat.valid, self.calibration.cosmic_limits, np.float32(np.nan))
+            self.calibration = replace(self.calibration, cosmic_limits=limits)
+        calibration, noise = self.calibration, self.calibration.grid.noise
+        # A speckle looks like a grazing track.
+        share = _NEAR if calibration.contrast is None else 1.0
+        ceiling = float(calibration.saturation)
+        images = calibration.cosmic_limits, calibration.robust_mean
+        self._outlier_limits = OutlierLimits(*images, noise.gain, noise.sigma, ceiling, share)
+        if np.isfinite(ceiling) and calibration.brightest <= FOURTEEN_BITS:
             ceiling = min(ceiling, FOURTEEN_BITS)
-        near = np.float32(_NEAR * (ceiling - self.calibration.baseline.zero))
-        return np.minimum(limits.cosmic_ray * np.float32(limits.track_share), near, order="C")
+        near = np.float32(_NEAR * (ceiling - calibration.baseline.zero))
+        #: Signals that flag a row: a cosmic ray, or something near a ceiling.
+        self._row_limits = np.minimum(images[0] * np.float32(share), near, order="C")
 
     def __call__(
         self, chunk: Chunk, sums: Sums | None, zeros: PerFrame | None = None,
@@ -99,16 +98,11 @@ class Accumulator:
         samples = self.calibration.samples(chunk)
         zeros = self.calibration.baseline.frame_zeros(samples).astype(np.float32)
         frames = _Frames(samples, zeros, *self.geometry.moves(chunk))
-        cleaned = self._cleaned(samples, zeros)
+        cleaned = self.calibration.clean(samples, zeros)
         frame, y, x, bits, _ = self._outliers(frames, np.any(cleaned > self._row_limits, axis=2))
         rejected = (bits & AFFECTED > 0) & ~protected[y, x]
         cleaned = self.geometry.moved(cleaned, frames.moves)
         cleaned[frame[rejected], y[rejected], x[rejected]] = np.nan
-        return cleaned
-
-    def _cleaned(self, samples: Cube, zeros: PerFrame) -> Cube:
-        cleaned = self.calibration.baseline.subtract(samples, zeros)
-        cleaned[:, np.isnan(self._row_limits)] = np.nan
         return cleaned
 
     def _outliers(self, frames: _Frames, flagged: Mask) -> tuple[Array, ...]:
@@ -127,7 +121,7 @@ class Accumulator:
         for plane in np.unique(frames.planes):
             chosen = np.flatnonzero(frames.planes == plane)
             for some in np.split(chosen, range(step, len(chosen), step)):
-                values = self._cleaned(read_only(frames.samples[some]), frames.zeros[some])
+                values = self.calibration.clean(read_only(frames.samples[some]), frames.zeros[some])
                 values = self.geometry.moved(values, frames.moves[some])
                 each = np.where(np.isnan(values), 0, self.own_term(values, prior[plane]))
                 sums.values[plane, OWN_SUM] += each.sum(axis=0)
@@ -149,12 +143,3 @@ class Accumulator:
             each.append(self.own_term(values, prior[where]))
         for kind, term in enumerate(each):
             np.add.at(sums.suspects[:, kind], where, term)
-
-
-class _Frames(NamedTuple):
-    """A chunk as the kernels take it."""
-
-    samples: Cube
-    zeros: PerFrame
-    moves: Shifts
-    planes: PerFrame

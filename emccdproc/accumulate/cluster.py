@@ -3,14 +3,15 @@
 import copy
 import math
 import sys
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import FrameNumbers, Shifts
+from emccdproc._utils import FrameNumbers
 from emccdproc.io.parts import ArrayPart, Part
 from emccdproc.io.stack import Stack
 
@@ -32,7 +33,8 @@ def total_on_cluster(
     from dask.delayed import delayed
 
     def hidden(value: Any) -> Any:
-        return delayed(_Opaque(value), traverse=False)
+        # Dask would take a bare tuple or dataclass apart.
+        return delayed(SimpleNamespace(value=value), traverse=False)
 
     client, length = client or _default_client(), size
     if not isinstance(stack.first, ArrayPart):
@@ -40,12 +42,15 @@ def total_on_cluster(
         n_tasks = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
         length *= math.ceil(len(wanted) / size / n_tasks)
     shared, totals, receipts = hidden((work, merge)), [], []
-    for task, cubes in _tasks(stack, size, wanted, length):
+    starts = np.cumsum([0] + [part.n_frames for part in stack.parts])
+    for frames in np.split(wanted, range(length, len(wanted), length)):
+        task, cubes = _task(stack, starts, frames, size)
         totals.append(delayed(_run)(hidden(task), shared, *cubes))
-        receipts.append(delayed(_receipt)(len(task.wanted), totals[-1]))
+        # Waiting for the total itself would keep it in memory.
+        receipts.append(delayed(lambda n_frames, _: n_frames)(len(frames), totals[-1]))
     while len(totals) > 1:
-        starts = range(0, len(totals), _TOTALS_PER_MERGE)
-        totals = [delayed(_merged)(shared, *totals[at : at + _TOTALS_PER_MERGE]) for at in starts]
+        firsts = range(0, len(totals), _TOTALS_PER_MERGE)
+        totals = [delayed(_merged)(shared, *totals[at : at + _TOTALS_PER_MERGE]) for at in firsts]
     if client is None:
         total = totals[0].compute(num_workers=threads)
         report(len(wanted))
@@ -63,28 +68,11 @@ def total_on_cluster(
         raise
 
 
-class _Opaque:
-    """Hides an object from dask, which would take a dataclass apart."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-@dataclass(frozen=True)
-class _Task:
-    """Some frames of a stack, to be totalled on a worker."""
-
-    parts: list[Part]
-    shifts: Shifts | None
-    first_frame: int
-    wanted: FrameNumbers
-    size: int
-
-
-def _piece(part: Part | None, start: int, stop: int) -> tuple[Part | None, Any]:
+def _piece(part: Part, start: int, stop: int) -> tuple[Part, Any]:
     """Split off the frames of an array, so that a task carries only its own."""
     if not isinstance(part, ArrayPart):
-        return part and replace(part, header=None, wcs=None), None
+        return replace(part, header=None, wcs=None), None
+    start, stop = int(start), int(stop)
     empty = replace(part, cube=None, n_frames=stop - start, header=None, wcs=None)
     mask = part.mask
     if isinstance(mask, ArrayPart) and mask.n_frames > 1:
@@ -92,49 +80,34 @@ def _piece(part: Part | None, start: int, stop: int) -> tuple[Part | None, Any]:
     return replace(empty, mask=mask, uncertainty=None), part.cube[start:stop]
 
 
-def _tasks(
-    stack: Stack, size: int, wanted: FrameNumbers, length: int
-) -> Iterator[tuple[_Task, list[Any]]]:
-    starts = np.cumsum([0] + [part.n_frames for part in stack.parts])
-    for at in range(0, len(wanted), length):
-        frames = wanted[at : at + length]
-        low, high = np.searchsorted(starts, frames[[0, -1]], side="right") - 1
-        parts, cubes = [], []
-        for part, start in zip(stack.parts[low : high + 1], starts[low:], strict=False):
-            span = max(frames[0] - start, 0), min(frames[-1] + 1 - start, part.n_frames)
-            piece, cube = _piece(part, int(span[0]), int(span[1]))
-            parts.append(piece)
-            cubes.append(cube)
-        first = frames[0] if isinstance(stack.parts[low], ArrayPart) else starts[low]
-        shifts = None if stack.shifts is None else stack.shifts[first : frames[-1] + 1]
-        yield _Task(parts, shifts, int(first), frames, size), cubes  # type: ignore[arg-type]
-
-
-def _run(hidden: _Opaque, shared: _Opaque, *cubes: Any) -> Any:
-    task, (work, _), total = hidden.value, shared.value, None
-    parts = [
-        replace(part, cube=cube) if isinstance(part, ArrayPart) else part
-        for part, cube in zip(task.parts, cubes, strict=True)
+def _task(stack: Stack, starts: FrameNumbers, frames: FrameNumbers, size: int) -> tuple[Any, Any]:
+    """Return what `_run` needs to read some frames, and apart from it their arrays, for dask."""
+    low, high = np.searchsorted(starts, frames[[0, -1]], side="right") - 1
+    pieces = [
+        _piece(part, max(frames[0] - start, 0), min(frames[-1] + 1 - start, part.n_frames))
+        for part, start in zip(stack.parts[low : high + 1], starts[low:], strict=False)
     ]
-    for chunk in Stack(parts, shifts=task.shifts).chunks(task.size, task.wanted - task.first_frame):
-        total = work(replace(chunk, index=chunk.index + task.first_frame), total)
+    parts, cubes = zip(*pieces, strict=True)
+    first = frames[0] if isinstance(stack.parts[low], ArrayPart) else starts[low]
+    shifts = None if stack.shifts is None else stack.shifts[first : frames[-1] + 1]
+    return (parts, shifts, first, frames, size), cubes
+
+
+def _run(task: Any, shared: Any, *cubes: Any) -> Any:
+    (parts, shifts, first, frames, size), (work, _), total = task.value, shared.value, None
+    parts = [p if c is None else replace(p, cube=c) for p, c in zip(parts, cubes, strict=True)]
+    for chunk in Stack(parts, shifts=shifts).chunks(size, frames - first):
+        total = work(replace(chunk, index=chunk.index + first), total)
     return total
 
 
-def _merged(shared: _Opaque, *totals: Any) -> Any:
+def _merged(shared: Any, *totals: Any) -> Any:
     # On copies: the scheduler may need a total again after a worker has died.
     return reduce(shared.value[1], map(copy.deepcopy, totals))
 
 
-def _receipt(n_frames: int, total: object) -> int:
-    """Tell that a total is done. Waiting for the total itself would keep it in memory."""
-    return n_frames
-
-
 def _default_client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
     try:
         return sys.modules["distributed"].default_client()
-    except ValueError:
+    except (KeyError, ValueError):
         return None

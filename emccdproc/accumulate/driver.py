@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emccdproc._utils.types import FrameNumbers, Planes
+from emccdproc._utils import FrameNumbers, Planes
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.runner import Runner, chunk_length
 from emccdproc.accumulate.sums import Sums

@@ -1,16 +1,15 @@
-"""Where each frame's samples land. Samples are moved, never interpolated."""
+"""Where each frame's samples land, and the flat with them. Nothing is interpolated."""
 
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from astropy.nddata import NDData, StdDevUncertainty
 
-from emccdproc._utils.types import Array, Cube, Image, PerFrame, Planes, Shape, Shifts
-from emccdproc._utils.validators import check_count
-from emccdproc.accumulate.flat import Flat
-from emccdproc.io.stack import Chunk
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shape, Shifts, check_count
+from emccdproc.io.stack import LARGEST_VALUE, Chunk
 
 _FINEST = 8
 
@@ -20,6 +19,39 @@ def check_upsample(upsample: Any) -> int:
     if check_count("upsample", upsample) > _FINEST:
         raise ValueError(f"upsample must be at most {_FINEST}, got {upsample}.")
     return int(upsample)
+
+
+class Flat(NamedTuple):
+    """A flat field with a mean of 1, and the pixels where it can be used."""
+
+    #: The response, and its error.
+    images: Array
+    valid: Mask
+
+    @classmethod
+    def checked(cls, flat: Any) -> Self | None:
+        """Normalise the user's flat, as `ccdproc.flat_correct` does."""
+        if flat is None:
+            return None
+        values = np.array(flat.data if isinstance(flat, NDData) else flat, float)
+        valid = (values > 0) & (values < LARGEST_VALUE)
+        if getattr(flat, "mask", None) is not None:
+            valid &= ~np.asarray(flat.mask, bool)
+        if not valid.any():
+            raise ValueError("flat has no pixel that is positive and unmasked. Check it.")
+        errors = np.zeros(values.shape)
+        if getattr(flat, "uncertainty", None) is not None:
+            errors = np.nan_to_num(flat.uncertainty.represent_as(StdDevUncertainty).array)
+        return cls(np.array([values, errors]) / values[valid].mean(), valid)
+
+
+def divide_by_flat(values: Array, variance: Array, flat: Array | None) -> tuple[Array, Array]:
+    """Correct values and their variance for the response and its error in ``flat``."""
+    if flat is None:
+        return values, variance
+    response = np.where(flat[0] > 0, flat[0], 1)
+    values = values / response
+    return values, (variance + (values * flat[1]) ** 2) / response**2
 
 
 @dataclass(frozen=True)
@@ -51,13 +83,9 @@ class Geometry:
 
     def overlap(self, move: Iterable[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """Return the pixels of a frame that stay on the image, and where they land."""
-        source, target = (
-            tuple(
-                slice(max(sign * d, 0), size + min(sign * d, 0))
-                for d, size in zip(move, self.shape, strict=True)
-            )
-            for sign in (-1, 1)
-        )
+        axes = list(zip(move, self.shape, strict=True))
+        source = tuple(slice(max(-d, 0), size + min(-d, 0)) for d, size in axes)
+        target = tuple(slice(max(d, 0), size + min(d, 0)) for d, size in axes)
         return source, target
 
     def moved(self, frames: Cube, moves: Shifts) -> Cube:

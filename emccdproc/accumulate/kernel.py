@@ -9,31 +9,11 @@ from typing import Any
 
 import numpy as np
 
+import emccdproc._utils.lanes as lanes
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, Shifts, SumsByKind
 from emccdproc._utils.arrays import read_only
 from emccdproc._utils.compile import borrowing, inlined, kernel
-from emccdproc._utils.lanes import (
-    LANES,
-    add_to_row,
-    any_above,
-    at_least,
-    at_most,
-    holds_floats,
-    load,
-    load_row,
-    prefetch,
-    root,
-    where_known,
-)
-from emccdproc._utils.types import (
-    Array,
-    Cube,
-    FrameNumbers,
-    Image,
-    Mask,
-    PerFrame,
-    Shifts,
-    SumsByKind,
-)
+from emccdproc._utils.lanes import LANES, at_least, at_most, load, load_row, where_known
 from emccdproc.bias.baseline import BiasPattern
 from emccdproc.calibration.threshold import TermShape
 
@@ -67,7 +47,7 @@ def _untrailed(
         one = load_row(array, row, x - direction, width, _ZERO)
         two = load_row(array, row, x - 2 * direction, width, _ZERO)
         three = load_row(array, row, x - 3 * direction, width, _ZERO)
-    if holds_floats(array):
+    if lanes.holds_floats(array):
         # A missing sample takes the next one with it; its faint effect further on is let pass.
         two = where_known(two - stand_in, two) + stand_in
         three = where_known(three - stand_in, three) + stand_in
@@ -93,12 +73,12 @@ def _add_row(
         for n in range(len(frames)):
             frame = np.uint64(frames[n])
             row, frame_zero = (frames[n] * height + y) * width, frame_zeros[frame]
-            prefetch(samples, row + x + _AHEAD)
+            lanes.prefetch(samples, row + x + _AHEAD)
             values = _untrailed(samples, row, x, taps, direction, frame_zero, inner)
             values = values - (per_zero * frame_zero + offset)
-            if any_above(values, limit):
+            if lanes.any_above(values, limit):
                 flagged[frame, y] = True
-            if holds_floats(samples):
+            if lanes.holds_floats(samples):
                 # A missing sample becomes zero, which adds nothing to any sum.
                 missing = missing + (_ONE - where_known(_ONE, values))
                 values = where_known(values, values)
@@ -110,18 +90,17 @@ def _add_row(
                 ramp = at_most(at_least(values * slope + start, _ZERO), _ONE)
                 square = ramp * ramp
                 step, shoulder = step + square * (3 - 2 * ramp), shoulder + square * square
-                rise = rise + (root(at_most(at_least(values, knee), top)) - np.sqrt(knee))
+                rise = rise + (lanes.root(at_most(at_least(values, knee), top)) - np.sqrt(knee))
         at, size, room = (y + dy) * width + target, height * width, width - target
-        add_to_row(sums, COUNT * size + at, room, where_known(len(frames) - missing, limit))
-        add_to_row(sums, SIGNAL * size + at, room, where_known(signal, limit))
+        lanes.add_to_row(sums, COUNT * size + at, room, where_known(len(frames) - missing, limit))
+        lanes.add_to_row(sums, SIGNAL * size + at, room, where_known(signal, limit))
         if want_above:
-            add_to_row(sums, ABOVE * size + at, room, where_known(above, limit))
+            lanes.add_to_row(sums, ABOVE * size + at, room, where_known(above, limit))
         if want_shape:
-            add_to_row(sums, STEP * size + at, room, where_known(step, limit))
-            add_to_row(sums, SHOULDER * size + at, room, where_known(shoulder, limit))
-            add_to_row(
-                sums, ROOT * size + at, room, where_known(rise * (_ONE / np.sqrt(gain)), limit)
-            )
+            lanes.add_to_row(sums, STEP * size + at, room, where_known(step, limit))
+            lanes.add_to_row(sums, SHOULDER * size + at, room, where_known(shoulder, limit))
+            rise = rise * (_ONE / np.sqrt(gain))
+            lanes.add_to_row(sums, ROOT * size + at, room, where_known(rise, limit))
 
 
 @kernel
@@ -143,10 +122,8 @@ def add_frames(
         offsets.shape == limits.shape == sums.shape[1:] == (height, width)
         and (len(frame_zeros), height) == (len(moves), height) == flagged.shape == samples.shape[:2]
         and (len(sums) >= N_SUMS and abs(direction) == 1)
-        and samples.flags.c_contiguous
-        and sums.flags.c_contiguous
-        and offsets.flags.c_contiguous
-        and limits.flags.c_contiguous
+        and (samples.flags.c_contiguous and sums.flags.c_contiguous)
+        and (offsets.flags.c_contiguous and limits.flags.c_contiguous)
     ):
         raise ValueError("The maps and sums do not match the frames.")
     for frame in chosen:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, Cube, Image, Mask, PerFrame
 from emccdproc.bias.baseline import BiasPattern
 
 #: Bits that say why a sample was flagged. A cosmic ray affects more samples than it hits.
@@ -118,9 +118,8 @@ def flag_outliers(
                 if not frame[y, x] - zero - offsets[y, x] > limits.track_share * limit:
                     continue
                 value = _cleaned(frame, zero, pattern, y, x)
-                if not (
-                    value > limit or _around(frame, zero, y, x) > 2 * limit + 24 * robust_mean[y, x]
-                ):
+                track_limit = 2 * limit + 24 * robust_mean[y, x]
+                if not (value > limit or _around(frame, zero, y, x) > track_limit):
                     continue
                 if not marks[y, x] & AFFECTED:
                     if _is_in_halo(frame, zero, robust_mean, y, x, value):

@@ -13,8 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emccdproc._utils.types import FrameNumbers, Shape
-from emccdproc._utils.validators import check_count
+from emccdproc._utils import FrameNumbers, Shape, check_count
 from emccdproc.accumulate.cluster import is_lazy, total_on_cluster
 from emccdproc.io.stack import Chunk, Stack
 

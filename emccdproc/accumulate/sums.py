@@ -1,16 +1,15 @@
 """What a counting pass gathers. Sums of different frames add."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 from scipy import special
 
+from emccdproc._utils import Array, Mask, SumsByKind
 from emccdproc._utils.arrays import box_filter
-from emccdproc._utils.types import Array, Mask, SumsByKind
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.outliers import FOURTEEN_BITS, HIT, NEW_HIT, SATURATED, TOP_CODE
@@ -50,7 +49,7 @@ class FrameTotals:
         if geometry.flat is not None:
             self.moves.update(map(tuple, np.column_stack(geometry.moves(chunk)).tolist()))
 
-    def __iadd__(self, other: FrameTotals) -> FrameTotals:
+    def __iadd__(self, other: Self) -> Self:
         largest = max(self.largest_shift, other.largest_shift)
         for name, value in vars(other).items():
             vars(self)[name] += value
@@ -73,7 +72,7 @@ class Sums:
     frames: FrameTotals = field(default_factory=FrameTotals)
     brightest: float = -math.inf
 
-    def __iadd__(self, other: Sums) -> Sums:
+    def __iadd__(self, other: Self) -> Self:
         self.values += other.values
         self.frames += other.frames
         self.brightest = max(self.brightest, other.brightest)

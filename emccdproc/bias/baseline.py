@@ -1,19 +1,17 @@
 """Everything that comes off a sample before it is judged: zero, bias structure and trail."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
 
+from emccdproc._utils import Array, Cube, Histogram, Image, Mask, PerFrame, Pixels
 from emccdproc._utils.arrays import GOLDEN_RATIO, dither
 from emccdproc._utils.compile import inlined, kernel
 from emccdproc._utils.lanes import prefetch
-from emccdproc._utils.types import Array, Cube, Histogram, Image, Mask, PerFrame, Pixels
 from emccdproc.bias.peak import ReadNoisePeaks, ZeroFinder, zero_finder
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
@@ -48,11 +46,6 @@ class Probe:
     dither: Array
     samples_per_zero: float = _POOL_SAMPLES
 
-    @property
-    def pool(self) -> int:
-        """Frames that share one zero."""
-        return math.ceil(self.samples_per_zero / self.rows.size)
-
 
 @dataclass(frozen=True)
 class Baseline:
@@ -77,7 +70,8 @@ class Baseline:
     @property
     def pool(self) -> int:
         """Frames that share one zero."""
-        return 1 if self.probe is None else self.probe.pool
+        probe = self.probe
+        return 1 if probe is None else math.ceil(probe.samples_per_zero / probe.rows.size)
 
     @property
     def pattern(self) -> BiasPattern:
@@ -101,7 +95,7 @@ class Baseline:
         scale = 1 / (1 - float(self.taps.sum()))
         return ReadNoisePeaks(centre * scale + self.correction, error * scale, share)
 
-    def moved(self, residual: float) -> Baseline:
+    def moved(self, residual: float) -> Self:
         """Return the baseline that leaves none of a ``residual`` in subtracted frames."""
         step = residual / (1 - float(self.taps.sum()))
         return replace(self, zero=self.zero + step, correction=self.correction + step)
@@ -150,7 +144,7 @@ def _fit_at(
     start: Baseline, samples: Cube, noise: Noise, pixels: Mask
 ) -> tuple[float, Baseline] | None:
     """Return the zero's error and the baseline, if the peak shows in these pixels."""
-    # An error in the level costs less the more ADU a photon has.
+    # An error in the zero costs less the more ADU a photon has.
     most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
     probe = _probe_over(pixels, zero_finder(noise, 0.3), most)
     # Hidden peaks would leave a bright histogram's edge as the only landmark.

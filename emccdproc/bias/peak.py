@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emccdproc._utils import Array, Histogram
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, Histogram
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Grid, Noise, poisson_weights
 
@@ -50,17 +50,13 @@ class ZeroFinder:
 
     def locate(self, counts: Histogram) -> ReadNoisePeaks:
         """Find the peak in each row of ``counts``."""
-        place, error, share = _locate(
-            np.ascontiguousarray(counts, np.float64), self.psi, self.first_tap
-        )
+        counts = np.ascontiguousarray(counts, np.float64)
+        place, error, share = _locate(counts, self.psi, self.first_tap)
         error, share = error * self.bins.width, share / self.dark_slope
         seen = (share >= _LEAST_SHARE) & (error < _LARGEST_ERROR * self.sigma)
         seen &= share * counts.sum(axis=1) >= _LEAST_SAMPLES
-        return ReadNoisePeaks(
-            np.where(seen, self.bins.first + place * self.bins.width, 0.0),
-            np.where(seen, error, np.inf),
-            np.where(seen, share, 0.0),
-        )
+        centre = np.where(seen, self.bins.first + place * self.bins.width, 0.0)
+        return ReadNoisePeaks(centre, np.where(seen, error, np.inf), np.where(seen, share, 0.0))
 
 
 @functools.lru_cache(maxsize=32)

@@ -7,11 +7,10 @@ import numpy as np
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 from scipy import ndimage
 
+from emccdproc._utils import Array, Frames, Mask, Region, warn
 from emccdproc._utils.arrays import DITHER, subsample
-from emccdproc._utils.types import Array, Frames, Mask, Region
-from emccdproc._utils.warning import warn
 from emccdproc.io.parser import read_frames
-from emccdproc.io.provenance import record_plane
+from emccdproc.io.provenance import check_add_keyword, record_plane
 from emccdproc.io.regions import region_mask
 from emccdproc.io.stack import LARGEST_VALUE
 
@@ -62,17 +61,14 @@ def background_plane_subtract(
     >>> bool(np.abs(flat.data).max() < 1e-9)
     True
     """
+    check_add_keyword(add_keyword)
     cube = read_frames(ccd)
     n_frames, height, width = cube.shape
-    pixels = (
-        _corners(height, width)
-        if regions is None
-        else region_mask("regions", regions, (height, width))
-    )
+    regions = _corners(height, width) if regions is None else regions
+    pixels = region_mask("regions", regions, (height, width))
     y, x = np.indices((height, width))
-    basis = np.stack(
-        [np.ones(y.shape), x / width - 0.5 + 0.5 / width, y / height - 0.5 + 0.5 / height]
-    )
+    across, up = x / width - 0.5 + 0.5 / width, y / height - 0.5 + 0.5 / height
+    basis = np.stack([np.ones(y.shape), across, up])
     values = cube.data[:, pixels].astype(float)
     if cube.mask is not None:
         values[cube.mask[:, pixels]] = np.nan
@@ -89,9 +85,8 @@ def background_plane_subtract(
             f"{np.count_nonzero(~fitted)} frames have too few unmasked pixels in the "
             "regions for a plane, and are now masked. Pass larger regions to keep them."
         )
-        cube.mask = np.broadcast_to(~fitted[:, None, None], cube.shape) | (
-            False if cube.mask is None else cube.mask
-        )
+        unfitted = np.broadcast_to(~fitted[:, None, None], cube.shape)
+        cube.mask = unfitted | (False if cube.mask is None else cube.mask)
         coefficients[~fitted], covariances[~fitted] = coefficients[fitted].mean(axis=0), 0
     if lit := _looks_lit(residuals[fitted], pixels):
         warn(
@@ -114,14 +109,10 @@ def background_plane_subtract(
 
     is_array = isinstance(ccd, NDData) or hasattr(ccd, "dtype")
     shape = np.shape(ccd.data if isinstance(ccd, NDData) else ccd) if is_array else cube.shape
-    return CCDData(
-        data.reshape(shape),
-        unit=cube.unit,
-        meta=cube.meta,
-        wcs=cube.wcs if getattr(ccd, "wcs", None) is None else ccd.wcs.deepcopy(),
-        mask=None if cube.mask is None else cube.mask.reshape(shape),
-        uncertainty=None if sigma is None else StdDevUncertainty(sigma.reshape(shape)),
-    )
+    wcs = cube.wcs if getattr(ccd, "wcs", None) is None else ccd.wcs.deepcopy()
+    data, mask = data.reshape(shape), None if cube.mask is None else cube.mask.reshape(shape)
+    errors = None if sigma is None else StdDevUncertainty(sigma.reshape(shape))
+    return CCDData(data, uncertainty=errors, mask=mask, unit=cube.unit, meta=cube.meta, wcs=wcs)
 
 
 def _corners(height: int, width: int) -> Mask:
@@ -190,9 +181,7 @@ def _looks_lit(residuals: Array, pixels: Mask) -> bool:
         return False
     values = values + np.resize(DITHER, values.size) * (np.std(values) > 1)
     quantiles = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95])
-    wide, narrow = (
-        (quantiles[-1 - k] - quantiles[2]) / (quantiles[2] - quantiles[k]) for k in (0, 1)
-    )
+    wide, narrow = (quantiles[:2:-1] - quantiles[2]) / (quantiles[2] - quantiles[:2])
     chance = 4 / math.sqrt(values.size)
     if wide > 1.6 + 5 * chance or (narrow > 1.04 + 3 * chance and wide > 1.1 + 2 * chance):
         return True

@@ -6,21 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, warn
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array, Cube, Image, Mask, PerFrame
-from emccdproc._utils.warning import warn
 from emccdproc.bias.baseline import Baseline, trail_filter
 from emccdproc.bias.peak import ZERO_RANGE
+from emccdproc.calibration import sky_fit
 from emccdproc.calibration.contrast import measure_contrast
 from emccdproc.calibration.limits import cosmic_limits, mask_below, mean_images, pile_up_level
 from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.sky import sky_pixels
-from emccdproc.calibration.sky_fit import (
-    SkyCalibration,
-    calibrate_on_sky,
-    check_bright,
-    check_noise_floor,
-)
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
 from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch, refine_zero
 from emccdproc.camera.model import EMCCDModel, bias_map, maps_fit, noise_of
@@ -37,7 +31,7 @@ class Calibration:
 
     options: CountOptions
     zero: ZeroLevel
-    on_sky: SkyCalibration
+    on_sky: sky_fit.SkyCalibration
     grid: ThresholdGrid
     hot: Mask
     overscan: Mask
@@ -88,7 +82,7 @@ def calibrate(
         _check_exposure(model, part, float(known[0]) if known.size else None)
     taps = trail_filter(model.trail)
     noise = noise_of(model, model.exposure if "dark_current" in skip else exposure)
-    check_noise_floor(part, samples, noise)
+    sky_fit.check_noise_floor(part, samples, noise)
     noise = replace(noise, read_noise=noise.read_noise * math.sqrt(1 + float(taps @ taps)))
 
     blank = np.zeros(part.shape, bool)
@@ -116,12 +110,14 @@ def calibrate(
     if contrast is None and unsteady:
         contrast = 0.0
     sky = sky_pixels(mean / noise.gain, len(head), noise, usable)
-    on_sky = SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
+    on_sky = sky_fit.SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
     if resolved and zero.visible and np.median(subsample(mean[sky], 2**12)) < 3.5 * noise.gain:
         quiet = usable & (robust_mean < noise.gain)
-        on_sky = calibrate_on_sky(part, cleaned, sky, quiet, model, noise, "gain_drift" not in skip)
+        on_sky = sky_fit.calibrate_on_sky(
+            part, cleaned, sky, quiet, model, noise, "gain_drift" not in skip
+        )
     elif resolved:
-        check_bright(part, cleaned, sky, noise)
+        sky_fit.check_bright(part, cleaned, sky, noise)
     fitted = frame_zeros
     if on_sky.noise != noise:
         zero = replace(search, raw=zero.raw).find(on_sky.noise, plain, offsets)
@@ -135,27 +131,18 @@ def calibrate(
 
     rejecting = len(head) >= 3 and "cosmic_rays" not in skip
     limits = cosmic_limits(robust_mean, noise, contrast is not None) if rejecting else np.inf
-    offset_error, uncertainty_treatment = _offset_error(part, head, noise)
+    offset_error, treatment = _offset_error(part, head, noise)
     if zero.baseline.offsets.any() and model.fit is not None:
         offset_error = np.hypot(offset_error, model.fit.structure_error)
+    grid = threshold_grid(noise, options.threshold, zero.baseline, samples, frame_zeros)
+    limits = np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C")
+    saturation = _saturation(part, head, samples, options, zero, noise)
+    brightest = float(np.fmax.reduce(samples, axis=None))
+    dark_current = 0.0 if "dark_current" in skip else model.dark_current or 0.0
     return Calibration(
-        options,
-        zero,
-        on_sky,
-        threshold_grid(noise, options.threshold, zero.baseline, samples, frame_zeros),
-        hot,
-        overscan,
-        np.fmax(robust_mean, 0),
-        np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C"),
-        floor,
-        _saturation(part, head, samples, options, zero, noise),
-        float(np.fmax.reduce(samples, axis=None)),
-        contrast,
-        exposure,
-        0.0 if "dark_current" in skip else model.dark_current or 0.0,
-        offset_error,
-        uncertainty_treatment,
-    )
+        options, zero, on_sky, grid, hot, overscan, np.fmax(robust_mean, 0), limits, floor,
+        saturation, brightest, contrast, exposure, dark_current, offset_error, treatment,
+    )  # fmt: skip
 
 
 def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EMCCDModel:
@@ -187,12 +174,9 @@ def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EM
 def _check_exposure(model: EMCCDModel, part: Part, exposure: float | None) -> None:
     if model.dark_current and exposure is None and model.exposure is None:
         warn(f"{part.name} has no exposure time, so dark current stays in. Set EXPTIME.")
-    elif (
-        model.dark_current is None
-        and exposure is not None
-        and model.exposure is not None
-        and not math.isclose(exposure, model.exposure, rel_tol=0.05, abs_tol=1e-4)
-    ):
+    if model.dark_current is not None or exposure is None or model.exposure is None:
+        return
+    if not math.isclose(exposure, model.exposure, rel_tol=0.05, abs_tol=1e-4):
         warn(
             f"The exposure of {part.name} is {exposure:g} s and that of the darks was "
             f"{model.exposure:g} s, so their dark current differs. Fit darks of two "
@@ -200,7 +184,9 @@ def _check_exposure(model: EMCCDModel, part: Part, exposure: float | None) -> No
         )
 
 
-def _warn_of_limits(part: Part, zero: ZeroLevel, offsets: Image, on_sky: SkyCalibration) -> None:
+def _warn_of_limits(
+    part: Part, zero: ZeroLevel, offsets: Image, on_sky: sky_fit.SkyCalibration
+) -> None:
     noise = on_sky.noise
     if not zero.raw and "master" not in part.info.subtracted and part.info.subtracted:
         # A plane takes out tilts, and an overscan what varies by row.

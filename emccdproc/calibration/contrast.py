@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from emccdproc._utils.types import Cube, Image
+from emccdproc._utils import Cube, Image
 from emccdproc.camera.noise import Noise
 
 
@@ -13,7 +13,7 @@ def measure_contrast(cleaned: Cube, mean_flux: Image, noise: Noise) -> float | N
     Return the contrast of the brightest patches in some frames, if it is clear.
 
     Seeing and cloud move many pixels together, so this notices them far sooner than the
-    sums do. ``mean_flux`` is each pixel's usual flux, and NaN where it is not to be used.
+    sums do. ``mean_flux`` is each pixel's flux, and NaN where it is not to be used.
     """
     n_frames, height, width = cleaned.shape
     found = None

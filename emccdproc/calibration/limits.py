@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from emccdproc._utils import Cube, Image
 from emccdproc._utils.arrays import box_filter, read_only
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Cube, Image
 from emccdproc.camera.noise import Noise
 
 

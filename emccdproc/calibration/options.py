@@ -6,22 +6,13 @@ from typing import Any
 
 import astropy.units as u
 
-from emccdproc._utils.types import Region
-from emccdproc._utils.validators import check_number, check_skip
+from emccdproc._utils import Region, check_number, check_skip
 from emccdproc.camera.model import EMCCDModel, check_model
 
 CORRECTIONS = (
-    "level",
-    "overscan",
-    "bias_structure",
-    "trail",
-    "hot_pixels",
-    "cosmic_rays",
-    "saturation",
-    "gain_drift",
-    "dark_current",
-    "flicker",
-)
+    "level", "overscan", "bias_structure", "trail", "hot_pixels", "cosmic_rays", "saturation",
+    "gain_drift", "dark_current", "flicker",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,15 @@
 """The faintest, even part of some frames, and its statistics."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
 
+from emccdproc._utils import Array, Cube, Histogram, Image, Mask
 from emccdproc._utils.arrays import DITHER, DITHER_SIZE, box_filter, subsample
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, Cube, Histogram, Image, Mask
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
@@ -99,15 +97,15 @@ class SkySums:
     pairs: Array
 
     @classmethod
-    def of(cls, cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> SkySums:
+    def of(cls, cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> Self:
         """Total the samples of ``pixels`` in frames whose baseline is off."""
         sums = cls(np.zeros(bins.size, np.int64), np.zeros((3, 3)))
         blank = np.where(pixels, 0, np.nan).astype(np.float32)
         _add_sky(cleaned, blank, DITHER, first_frame, bins, sums.counts, sums.pairs)
         return sums
 
-    def __add__(self, other: SkySums) -> SkySums:
-        return SkySums(self.counts + other.counts, self.pairs + other.pairs)
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.counts + other.counts, self.pairs + other.pairs)
 
     def covariances(self) -> Array:
         """Return the covariance with the next row, the next frame, and both."""

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emccdproc._utils.types import Cube, Mask
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Cube, Mask, warn
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows, rough_noise, sky_bins
 from emccdproc.camera.histogram_fit import GAIN, READ_NOISE, SERIAL, HistogramFit, fit_histograms
 from emccdproc.camera.model import EMCCDModel
@@ -75,14 +74,9 @@ def check_bright(part: Part, cleaned: Cube, sky: Mask, noise: Noise) -> None:
 
 
 def calibrate_on_sky(
-    part: Part,
-    cleaned: Cube,
-    sky: Mask,
-    quiet: Mask,
-    model: EMCCDModel,
-    noise: Noise,
+    part: Part, cleaned: Cube, sky: Mask, quiet: Mask, model: EMCCDModel, noise: Noise,
     use_sky_gain: bool,
-) -> SkyCalibration:
+) -> SkyCalibration:  # fmt: skip
     """Fit the sky. Rows where it or a ``quiet`` pixel is hit are set to NaN in ``cleaned``."""
     unchanged = SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
     rate = max(float(np.nanmean(cleaned[:8, sky][:, :: 1 + sky.sum() // 2**14])) / noise.gain, 0)
@@ -144,10 +138,8 @@ def _check_tail(part: Part, noise: Noise, events: int, total: int) -> None:
 def _read_noise(part: Part, fit: HistogramFit, noise: Noise) -> float:
     """Return the frames' own read noise if it differs: a master bias adds to it."""
     found, error = fit.noise.read_noise, fit.errors[READ_NOISE]
-    if (
-        abs(found - noise.sigma)
-        < 4 * error + 0.005 * noise.sigma + 0.15 / max(noise.sigma, 0.3) ** 2
-    ):
+    tolerance = 4 * error + 0.005 * noise.sigma + 0.15 / max(noise.sigma, 0.3) ** 2
+    if abs(found - noise.sigma) < tolerance:
         return noise.read_noise
     least, most = (found + way * 3 * error for way in (-1, 1))
     allowed = 1.6 if part.info.subtracted else 1.25

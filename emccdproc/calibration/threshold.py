@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from emccdproc._utils import Cube, PerFrame
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Cube, PerFrame
 from emccdproc.bias.baseline import Baseline
 from emccdproc.camera.noise import Noise
 from emccdproc.camera.planning import best_threshold

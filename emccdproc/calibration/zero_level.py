@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from emccdproc._utils import Cube, Image, Mask, warn
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Cube, Image, Mask
-from emccdproc._utils.warning import warn
 from emccdproc.bias.baseline import Baseline, fit_baseline
 from emccdproc.camera.histogram_fit import BIAS, HistogramFit
 from emccdproc.camera.model import EMCCDModel
@@ -23,12 +22,12 @@ class ZeroLevel:
     baseline: Baseline
     #: "fitted", "model" or "header".
     source: str
-    #: Whether the read-noise peak was seen, even if the level is not followed.
+    #: Whether the read-noise peak was seen, even if the zero is not followed.
     visible: bool
 
 
 def refine_zero(zero_level: ZeroLevel, sky_fit: HistogramFit, moved_since: float) -> ZeroLevel:
-    """Take the mean level from the fit of a faint sky, if that clearly disagrees."""
+    """Take the mean zero from the fit of a faint sky, if that clearly disagrees."""
     baseline = zero_level.baseline
     residual = sky_fit.values[BIAS] - moved_since * (1 - float(baseline.taps.sum()))
     tolerance = (5 if baseline.steady else 2) * sky_fit.errors[BIAS] + 0.003 * sky_fit.noise.sigma
@@ -51,7 +50,7 @@ class ZeroSearch:
     follow: bool
 
     def find(self, noise: Noise, plain: Baseline, offsets: Image) -> ZeroLevel:
-        """Return the origin; ``offsets`` are applied if the frames are raw."""
+        """Return the zero; ``offsets`` are applied if the frames are raw."""
         camera = replace(noise, parallel=0.0)
         raw = self.raw
         if raw is None and self.part.info.subtracted:
@@ -73,12 +72,12 @@ class ZeroSearch:
         if raw:
             return replace(plain, zero=self.model.bias, offsets=offsets)
         taken = self.part.info.subtracted
-        level = number(lookup(self.part.header or {}, "BKGLEVEL"))
+        plane = number(lookup(self.part.header or {}, "BKGLEVEL"))
         # A mean overscan holds the serial charge only; a plane or a master holds all.
         zero = -noise.serial_mean if taken == {"overscan"} else -noise.dark_mean
-        if level is not None and self._share_below(zero - 6 * noise.sigma) > 0.05:
+        if plane is not None and self._share_below(zero - 6 * noise.sigma) > 0.05:
             # The plane took light off too, but the header says how much came off.
-            zero = (self.model.bias if taken == {"plane"} else zero) - level
+            zero = (self.model.bias if taken == {"plane"} else zero) - plane
         return replace(plain, zero=zero)
 
     def _share_below(self, value: float) -> float:
@@ -115,7 +114,7 @@ class ZeroSearch:
             )
 
     def warn_if_far(self, zero_level: ZeroLevel, noise: Noise) -> None:
-        """Warn of a level that no drift explains."""
+        """Warn of a zero that no drift explains."""
         bias, zero = self.model.bias, zero_level.baseline.zero
         if zero_level.raw and bias and abs(zero - bias) > max(10 * noise.sigma, 0.1 * abs(bias)):
             warn(

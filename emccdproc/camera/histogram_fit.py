@@ -1,14 +1,12 @@
 """Fitting the camera's distribution to histograms (Appendix A of the paper)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from emccdproc._utils.types import Array, Histogram, Mask
+from emccdproc._utils import Array, Histogram, Mask
 from emccdproc.camera.noise import Grid, Noise
 
 BIAS, READ_NOISE, GAIN, SERIAL, RATE = range(5)
@@ -29,7 +27,7 @@ class Bins(NamedTuple):
     size: int
 
     @classmethod
-    def spanning(cls, sigma: float, low: float, high: float) -> Bins:
+    def spanning(cls, sigma: float, low: float, high: float) -> Self:
         """Return bins that resolve read noise ``sigma``, from ``low`` to ``high``."""
         width = max(1, round(sigma / 4))
         first = width * math.floor(low / width)
@@ -80,6 +78,8 @@ class _Likelihood:
     ) -> None:
         self.counts, self.start = counts, start
         self.design, self.contrast2 = design, contrast2
+        #: The bins that count, and the unevenness of their codes. The fit refines both.
+        self.used, self.scatter = np.ones(counts.shape, bool), 0.0
         last = max(bins.centres[-1], start.reach(start.parallel)) + 5 * start.gain
         sharp = replace(start, read_noise=start.sigma * 0.6)
         self.grid = Grid(sharp, bins.first, last, bins.width)
@@ -89,8 +89,8 @@ class _Likelihood:
         read_noise, gain, serial = values[READ_NOISE:RATE].tolist()
         return replace(self.start, read_noise=read_noise, gain=gain, serial=serial, parallel=0.0)
 
-    def cost(self, values: Array, used: Mask, scatter: float) -> float:
-        return _cost(self.counts[used], self(values, used)[0][used], scatter)
+    def cost(self, values: Array) -> float:
+        return _cost(self.counts[self.used], self(values, self.used)[0][self.used], self.scatter)
 
     def __call__(self, values: Array, used: Mask) -> tuple[Array, Array]:
         noise, omega = self.noise(values), self.grid.omega
@@ -127,13 +127,11 @@ def _cost(observed: Histogram, expected: Histogram, scatter: float) -> float:
     return float(terms.sum())
 
 
-def _maximise(
-    model: _Likelihood, values: Array, free: Mask, used: Mask, scatter: float
-) -> tuple[Array, Array]:
+def _maximise(model: _Likelihood, values: Array, free: Mask) -> tuple[Array, Array]:
     """Run Fisher scoring within the bounds. Return the values and their information."""
     lowest = np.zeros(len(values))
     lowest[[BIAS, READ_NOISE, GAIN]] = -np.inf, model.start.sigma / 3, model.start.sigma / 5
-    observed = model.counts[used]
+    used, scatter, observed = model.used, model.scatter, model.counts[model.used]
     expected, slopes = model(values, used)
     for _ in range(_MOST_STEPS):
         mean, jacobian = expected[used], slopes[:, used]
@@ -180,17 +178,15 @@ def _inverse(information: Array, free: Mask) -> Array:
     return inverse
 
 
-def _at_gain(
-    model: _Likelihood, values: Array, gain: float, free: Mask, used: Mask, scatter: float
-) -> Array:
+def _at_gain(model: _Likelihood, values: Array, gain: float, free: Mask) -> Array:
     """Return the best values for a fixed gain."""
     start, others = values.copy(), free.copy()
     start[GAIN], others[GAIN] = gain, False
-    return _maximise(model, start, others, used, scatter)[0]
+    return _maximise(model, start, others)[0]
 
 
 def _off_the_saddle(
-    model: _Likelihood, values: Array, information: Array, free: Mask, used: Mask, scatter: float
+    model: _Likelihood, values: Array, information: Array, free: Mask
 ) -> tuple[Array, Array]:
     """
     Try again from a lower gain.
@@ -198,14 +194,12 @@ def _off_the_saddle(
     Serial charge alone, at a higher gain, imitates a little parallel charge. The likelihood is
     flat there, so a climb can stall on it.
     """
-    start = _at_gain(model, values, 0.7 * values[GAIN], free, used, scatter)
-    outcomes = (values, information), _maximise(model, start, free, used, scatter)
-    return min(outcomes, key=lambda outcome: model.cost(outcome[0], used, scatter))
+    start = _at_gain(model, values, 0.7 * values[GAIN], free)
+    outcomes = (values, information), _maximise(model, start, free)
+    return min(outcomes, key=lambda outcome: model.cost(outcome[0]))
 
 
-def _limit_gain_error(
-    model: _Likelihood, values: Array, information: Array, free: Mask, used: Mask, scatter: float
-) -> None:
+def _limit_gain_error(model: _Likelihood, values: Array, information: Array, free: Mask) -> None:
     """
     Add to ``information`` what the likelihood knows of the gain beyond its curvature.
 
@@ -215,8 +209,8 @@ def _limit_gain_error(
     variance = _inverse(information, free)[GAIN, GAIN]
     if variance < (0.15 * values[GAIN]) ** 2:
         return
-    lower = _at_gain(model, values, 0.7 * values[GAIN], free, used, scatter)
-    best, worse = (model.cost(each, used, scatter) for each in (values, lower))
+    lower = _at_gain(model, values, 0.7 * values[GAIN], free)
+    best, worse = (model.cost(each) for each in (values, lower))
     information[GAIN, GAIN] += max(2 * (worse - best) / (0.3 * values[GAIN]) ** 2 - 1 / variance, 0)
 
 
@@ -239,14 +233,9 @@ def _deviance(observed: Histogram, expected: Histogram) -> tuple[float, int]:
 
 
 def fit_histograms(
-    bins: Bins,
-    counts: Histogram,
-    start: Noise,
-    *,
-    design: Array | None = None,
-    fixed: tuple[int, ...] = (),
-    contrast2: float = 0.0,
-) -> HistogramFit:
+    bins: Bins, counts: Histogram, start: Noise, *, design: Array | None = None,
+    fixed: tuple[int, ...] = (), contrast2: float = 0.0,
+) -> HistogramFit:  # fmt: skip
     """
     Fit one camera to the histograms in the rows of ``counts``, by maximum likelihood.
 
@@ -262,24 +251,24 @@ def fit_histograms(
     # The first round leaves out the top thousandth of the tail, in case it is cosmic rays.
     above = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
     tail = counts[:, bins.centres > 4 * start.sigma].sum(axis=1, keepdims=True)
-    used = (above > 1e-3 * tail) & (bins.centres > -4 * start.sigma)
+    model.used = (above > 1e-3 * tail) & (bins.centres > -4 * start.sigma)
     if free[SERIAL]:
         # The peak comes first: its errors would throw the far weaker tail off its optimum.
         peak = free & ~np.isin(np.arange(len(values)), (GAIN, SERIAL))
-        values, _ = _maximise(model, values, peak, used, 0.0)
+        values, _ = _maximise(model, values, peak)
     # Whole ADU leave a ripple on a narrow peak.
-    ripple = 0.015 / start.sigma**3 if start.sigma < 3 else 0.0
-    values, _ = _maximise(model, values, free, used, ripple)
-    expected, _ = model(values, np.ones_like(used))
-    scatter = max(_code_scatter(counts, expected), ripple)
-    used = np.cumsum(expected[:, ::-1], axis=1)[:, ::-1] > 2
+    model.scatter = 0.015 / start.sigma**3 if start.sigma < 3 else 0.0
+    values, _ = _maximise(model, values, free)
+    expected, _ = model(values, np.ones_like(model.used))
+    model.scatter = max(_code_scatter(counts, expected), model.scatter)
+    used = model.used = np.cumsum(expected[:, ::-1], axis=1)[:, ::-1] > 2
     used &= (np.cumsum(expected, axis=1) > 2) & (bins.centres > -5 * values[READ_NOISE])
-    values, information = _maximise(model, values, free, used, scatter)
+    values, information = _maximise(model, values, free)
     on_saddle = free[GAIN] and (design @ values[RATE:]).max() < 0.2 * values[SERIAL]
     if on_saddle:
-        values, information = _off_the_saddle(model, values, information, free, used, scatter)
+        values, information = _off_the_saddle(model, values, information, free)
     if free[GAIN]:
-        _limit_gain_error(model, values, information, free, used, scatter)
+        _limit_gain_error(model, values, information, free)
 
     covariance = _inverse(information, free)
     # There the curvature understates the scatter that simulations show.
@@ -288,14 +277,7 @@ def fit_histograms(
     deviance, n_bins = _deviance(counts[used], expected[used])
     freedom = max(n_bins - int(free.sum()) - len(counts), 1)
     shown = used.any(axis=0)
-    return HistogramFit(
-        replace(model.noise(values), parallel=float((design @ values[RATE:]).mean())),
-        values,
-        covariance,
-        bins.centres[shown] - values[BIAS],
-        (counts * used).sum(axis=0)[shown].astype(float),
-        (expected * used).sum(axis=0)[shown],
-        deviance,
-        freedom,
-        scatter,
-    )
+    noise = replace(model.noise(values), parallel=float((design @ values[RATE:]).mean()))
+    observed, due = ((each * used).sum(axis=0)[shown].astype(float) for each in (counts, expected))
+    curves = bins.centres[shown] - values[BIAS], observed, due
+    return HistogramFit(noise, values, covariance, *curves, deviance, freedom, model.scatter)

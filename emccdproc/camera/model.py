@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Array, Histogram, Image, Mask, Shape
-from emccdproc._utils.validators import check_count, check_number
+from emccdproc._utils import Array, Histogram, Image, Mask, Shape, check_count, check_number
 from emccdproc.camera.model_file import read_model, write_model
 from emccdproc.camera.noise import Noise, given_light
 
@@ -228,12 +227,11 @@ class EMCCDModel:
             photons = check_count("photons", photons)
         flux = check_number("flux", flux, least=0)
         signal = u.Quantity(signal, u.adu).value
-        x, probability = given_light(
+        noise, through = (
             noise_of(self, self.exposure),
-            photons=photons,
-            flux=flux,
-            through=float(signal.flat[0] % 1) if signal.size else 0.0,
+            float(signal.flat[0] % 1) if signal.size else 0,
         )
+        x, probability = given_light(noise, photons=photons, flux=flux, through=through)
         return np.interp(signal, x, probability, left=0, right=0)
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
@@ -274,14 +272,10 @@ def check_model(model: object) -> EMCCDModel:
 
 def noise_of(model: EMCCDModel, exposure: float | None = None) -> Noise:
     """Return the model's distribution, with the dark current of ``exposure``."""
-    return Noise(
-        model.adu_per_photon,
-        model.read_noise,
-        model.p_parallel + (model.dark_current or 0.0) * (exposure or 0.0),
-        model.n_stages * model.p_serial / math.log(model.em_gain),
-        model.em_gain,
-        model.n_stages,
-    )
+    parallel = model.p_parallel + (model.dark_current or 0.0) * (exposure or 0.0)
+    serial = model.n_stages * model.p_serial / math.log(model.em_gain)
+    register = model.em_gain, model.n_stages
+    return Noise(model.adu_per_photon, model.read_noise, parallel, serial, *register)
 
 
 def bias_map(model: EMCCDModel, shape: Shape) -> Image:
@@ -296,11 +290,7 @@ def bias_map(model: EMCCDModel, shape: Shape) -> Image:
 
 def maps_fit(model: EMCCDModel, shape: Shape) -> bool:
     """Tell whether the model's maps, if any, have the frames' shape."""
-    maps = zip(
-        (model.row_bias, model.column_bias, model.hot_pixels),
-        (shape[:1], shape[1:], shape),
-        strict=True,
-    )
+    maps = (model.row_bias, shape[:1]), (model.column_bias, shape[1:]), (model.hot_pixels, shape)
     return all(array is None or array.shape == size for array, size in maps)
 
 
@@ -318,23 +308,13 @@ def _checked_noise(model: EMCCDModel) -> dict[str, Any]:
             value = value.to_value(u.electron) * gain / em_gain
         return check_number(name, value, unit=u.adu, least=least)
 
-    return {
-        "adu_per_photon": gain,
-        "em_gain": em_gain,
-        "read_noise": in_adu("read_noise", 0),
-        "bias": in_adu("bias", -math.inf),
-        "n_stages": check_count("n_stages", model.n_stages),
-        **{
-            name: check_number(name, getattr(model, name), unit=_unit(model, name), least=0)
-            for name in ("p_parallel", "p_serial")
-        },
-    }
-
-
-def _unit(model: EMCCDModel, name: str) -> Any:
-    """Charge per pixel may come in electrons, or with no unit."""
-    in_electrons = getattr(getattr(model, name), "unit", None) == u.electron
-    return u.electron if in_electrons else None
+    values = {"read_noise": in_adu("read_noise", 0), "bias": in_adu("bias", -math.inf)}
+    values["n_stages"] = check_count("n_stages", model.n_stages)
+    for name in ("p_parallel", "p_serial"):
+        # Charge per pixel may come in electrons, or with no unit.
+        unit = u.electron if getattr(getattr(model, name), "unit", None) == u.electron else None
+        values[name] = check_number(name, getattr(model, name), unit=unit, least=0)
+    return {"adu_per_photon": gain, "em_gain": em_gain, **values}
 
 
 def _checked_defects(model: EMCCDModel) -> dict[str, Any]:
@@ -345,10 +325,8 @@ def _checked_defects(model: EMCCDModel) -> dict[str, Any]:
         )
     if model.readout_direction not in (1, -1):
         raise ValueError(f"readout_direction must be 1 or -1, got {model.readout_direction}.")
-    values: dict[str, Any] = {
-        "trail": tuple(trail.tolist()),
-        "settings": tuple(sorted(dict(model.settings).items())),
-    }
+    settings = tuple(sorted(dict(model.settings).items()))
+    values: dict[str, Any] = {"trail": tuple(trail.tolist()), "settings": settings}
     units = {"dark_current": u.electron / u.s, "exposure": u.s, "saturation": u.adu}
     for name, unit in units.items():
         if (value := getattr(model, name)) is not None:

@@ -1,14 +1,13 @@
 """The model's FITS file. ``docs/headers.rst`` describes the format."""
 
 import os
-from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 from astropy.io import fits
 
+from emccdproc._utils import Header
 from emccdproc._utils.files import whole_file
-from emccdproc._utils.types import Header
 from emccdproc.io.provenance import package_version
 
 FORMAT_VERSION = 1
@@ -41,9 +40,7 @@ _MAPS = {"column_bias": "COLBIAS", "row_bias": "ROWBIAS", "hot_pixels": "HOTPIX"
 _HISTOGRAM = ("signal", "observed", "expected")
 
 
-def _set_cards(
-    header: Header, values: Mapping[str, Any], cards: dict[str, tuple[str, str]]
-) -> None:
+def _set_cards(header: Header, values: dict[str, Any], cards: dict[str, tuple[str, str]]) -> None:
     for name, (key, comment) in cards.items():
         value = values[name]
         if isinstance(value, float):
@@ -63,7 +60,7 @@ def _table(name: str, columns: dict[str, Any]) -> Any:
     return fits.BinTableHDU(rows, name=name)
 
 
-def write_model(model: Mapping[str, Any], path: str | os.PathLike[str], overwrite: bool) -> None:
+def write_model(model: dict[str, Any], path: str | os.PathLike[str], overwrite: bool) -> None:
     """Write the arguments of a model to ``path``."""
     hdus = fits.HDUList([fits.PrimaryHDU()])
     header = hdus[0].header

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from emccdproc._utils.types import Array
+from emccdproc._utils import Array
 
 # A noiseless camera is given this much, which never changes a rounded sample.
 _LEAST_READ_NOISE = 0.08

@@ -8,7 +8,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.validators import check_number
+from emccdproc._utils import check_number
 from emccdproc.camera.model import EMCCDModel, check_model, noise_of
 from emccdproc.camera.noise import Noise, given_light, given_photons
 
@@ -102,11 +102,6 @@ def plan_exposure(
     n_frames = max(1, round(photons / flux))
     counted = n_frames * variance_floor(noise, photons / n_frames)
     dark = noise.dark_variance / noise.gain**2
-    return ExposurePlan(
-        threshold,
-        flux,
-        n_frames,
-        None if total_time is None else total_time / n_frames,
-        math.sqrt((2 * photons + n_frames * dark) / counted),
-        math.sqrt((2 * photons + dark) / counted),
-    )
+    frame_time = None if total_time is None else total_time / n_frames
+    gains = (math.sqrt((2 * photons + n * dark) / counted) for n in (n_frames, 1))
+    return ExposurePlan(threshold, flux, n_frames, frame_time, *gains)

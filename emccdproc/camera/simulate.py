@@ -6,9 +6,9 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData
+from numpy.random import Generator
 
-from emccdproc._utils.types import Cube
-from emccdproc._utils.validators import check_count, check_number
+from emccdproc._utils import Cube, check_count, check_number
 from emccdproc.camera.model import EMCCDModel, bias_map, check_model, maps_fit, noise_of
 
 _SAMPLES_AT_ONCE = 2**21
@@ -16,18 +16,10 @@ _LARGEST_CODE = 65535
 
 
 def simulate_frames(
-    flux: Any,
-    model: EMCCDModel,
-    n_frames: int,
-    *,
-    rng: Any = None,
-    exposure: Any = None,
-    level_offsets: Any = 0.0,
-    hot_rate: float = 1.0,
-    cosmic_rate: float = 0.0,
-    overscan: int = 0,
+    flux: Any, model: EMCCDModel, n_frames: int, *, rng: Any = None, exposure: Any = None,
+    level_offsets: Any = 0.0, hot_rate: float = 1.0, cosmic_rate: float = 0.0, overscan: int = 0,
     code_scatter: float = 0.0,
-) -> CCDData:
+) -> CCDData:  # fmt: skip
     """
     Simulate raw frames.
 
@@ -132,7 +124,7 @@ def _checked_flux(flux: Any, n_frames: int) -> Cube:
     return np.broadcast_to(light, (n_frames, *light.shape[-2:]))
 
 
-def _amplify(electrons: Cube, model: EMCCDModel, rng: np.random.Generator) -> Cube:
+def _amplify(electrons: Cube, model: EMCCDModel, rng: Generator) -> Cube:
     """Apply eq. 1, and add the charge that arises in the register (eq. A2)."""
     signal = np.zeros(electrons.shape)
     lit = electrons > 0
@@ -145,9 +137,7 @@ def _amplify(electrons: Cube, model: EMCCDModel, rng: np.random.Generator) -> Cu
     return signal
 
 
-def _add_cosmic_rays(
-    signal: Cube, model: EMCCDModel, rate: float, rng: np.random.Generator
-) -> None:
+def _add_cosmic_rays(signal: Cube, model: EMCCDModel, rate: float, rng: Generator) -> None:
     n_frames, height, width = signal.shape
     for _ in range(rng.poisson(rate * n_frames) if rate else 0):
         frame, y, x = rng.integers((n_frames, height, width))

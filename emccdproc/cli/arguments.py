@@ -92,9 +92,8 @@ def parser() -> argparse.ArgumentParser:
     count = command("count", "count the photons in a stack of frames")
     _add_files(count, "the image to write", "draw the image")
     _add_counting(count, "from dark-fit; default: calibrate on the frames' own sky")
-    count.add_argument(
-        "--diagnostics", type=Path, metavar="PNG", help="draw how the model fits these frames"
-    )
+    add = count.add_argument
+    add("--diagnostics", type=Path, metavar="PNG", help="draw how the model fits these frames")
 
     lucky = command("lucky", "select, shift and count the sharpest frames")
     _add_files(lucky, "the image to write", "draw it beside the long exposure")

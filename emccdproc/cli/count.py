@@ -11,16 +11,13 @@ from emccdproc.cli.run import image_summary, started
 def count(arguments: Namespace) -> None:
     """Run ``emccdproc count``."""
     with started(arguments) as run:
-        flat, model = run.flat(), run.model()
-        options = {"method": arguments.method, **run.corrections()}
-        image = emccdproc.bayes_photon_count(
-            run.stack, model, flat=flat, **options, **run.running("counting")
-        )
+        flat, options = run.flat(), {"model": run.model(), "method": arguments.method}
+        options.update(run.corrections())
+        image = run.step(emccdproc.bayes_photon_count, "counting", flat=flat, **options)
         results: dict[Path, Any] = {arguments.output: image}
         if arguments.diagnostics:
-            results[arguments.diagnostics] = emccdproc.plot_diagnostics(
-                model, run.stack, **run.corrections(), **run.running("checking")
-            )
+            page = run.step(emccdproc.plot_diagnostics, "checking", **options)
+            results[arguments.diagnostics] = page
     if arguments.plot:
         from emccdproc.plotting.images import images_figure
 

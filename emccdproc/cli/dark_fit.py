@@ -12,7 +12,7 @@ def dark_fit(arguments: Namespace) -> None:
     """Run ``emccdproc dark-fit``."""
     with started(arguments) as run:
         options = run.given("electrons_per_adu", "dark_current", "lit", "overscan", "skip")
-        model = emccdproc.emccd_dark_fit(run.stack, **options, **run.running("fitting"))
+        model = run.step(emccdproc.emccd_dark_fit, "fitting", **options)
     results: dict[Path, Any] = {arguments.output: model}
     if arguments.plot:
         results[arguments.plot] = model.plot()

@@ -10,8 +10,8 @@ from astropy.table import Table
 from photutils.aperture import CircularAperture, aperture_photometry
 
 import emccdproc
+from emccdproc._utils import Array
 from emccdproc._utils.files import check_target
-from emccdproc._utils.types import Array
 from emccdproc.cli.files import write_all
 from emccdproc.plotting.images import images_figure
 
@@ -24,9 +24,8 @@ _FILES = (
 
 def _folder(arguments: Namespace) -> Path:
     names = (Path("emccdproc-demo" + (f"-{n}" if n > 1 else "")) for n in count(1))
-    folder: Path = arguments.folder or next(
-        p for p in names if arguments.overwrite or not p.exists()
-    )
+    free = (path for path in names if arguments.overwrite or not path.exists())
+    folder: Path = arguments.folder or next(free)
     if folder.is_file():
         raise NotADirectoryError(f"'{folder}' is a file. Name a new folder.")
     folder.mkdir(parents=True, exist_ok=True)

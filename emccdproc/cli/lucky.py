@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import emccdproc
+from emccdproc import lucky_stack, select_frames
 from emccdproc.cli.run import image_summary, started
 from emccdproc.lucky.table import check_keep, checked_table
 
@@ -27,29 +27,21 @@ def lucky(arguments: Namespace) -> None:
     keep = None if arguments.keep is None else check_keep(arguments.keep)
     with started(arguments) as run:
         plain = arguments.model is None and arguments.method == "proportional"
-        flat, model = run.flat(), None if plain else run.model()
+        flat, options = run.flat(), {"model": None if plain else run.model(), **run.corrections()}
         if arguments.table is None:
-            options = run.given("keep", "align", "quality", "core_fwhm") | run.corrections()
-            table = emccdproc.select_frames(
-                run.stack, model, guide=guide, **options, **run.running("measuring")
-            )
+            guiding = run.given("keep", "align", "quality", "core_fwhm") | {"guide": guide}
+            table = run.step(select_frames, "measuring", **guiding, **options)
         else:
             table = checked_table(arguments.table, run.stack.n_frames, keep)
-        options = {"method": arguments.method, "flat": flat, **run.corrections()}
-        image = emccdproc.lucky_stack(
-            run.stack, model, table=table, upsample=arguments.upsample, **options,
-            **run.running("stacking"),
-        )  # fmt: skip
+        options.update(method=arguments.method, flat=flat)
+        image = run.step(lucky_stack, "stacking", table=table, **run.given("upsample"), **options)
         results: dict[Path, Any] = {arguments.output: image}
         if arguments.plot:
             from emccdproc.plotting.images import lucky_figure
 
             still = table.copy()
-            still["dy"] = still["dx"] = 0.0
-            still["kept"] = True
-            long = emccdproc.lucky_stack(
-                run.stack, model, table=still, **options, **run.running("long exposure")
-            )
+            still["dy"], still["dx"], still["kept"] = 0.0, 0.0, True
+            long = run.step(lucky_stack, "long exposure", table=still, **options)
             results[arguments.plot] = lucky_figure(long, image, table)
     if arguments.save_table:
         results[arguments.save_table] = table

@@ -1,7 +1,7 @@
 """What the commands that go from files to files share."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,11 @@ import numpy as np
 from astropy.nddata import CCDData
 
 import emccdproc
-from emccdproc._utils.validators import check_choice
+from emccdproc._utils import check_choice
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.cli.files import check_outputs, write_all
 from emccdproc.cli.progress import ProgressBar
 from emccdproc.io.parser import open_stack, read_frames
-from emccdproc.io.stack import Stack
 
 
 @contextmanager
@@ -42,19 +41,18 @@ class Run:
 
     def __init__(self, arguments: Namespace, client: Any) -> None:
         self.arguments, self.client = arguments, client
-        self.stack: Stack = open_stack(
-            arguments.frames, partial=arguments.partial, frame_rows=arguments.frame_rows
-        )
+        self.stack = open_stack(arguments.frames, **self.given("partial", "frame_rows"))
 
     def given(self, *names: str) -> dict[str, Any]:
         """Return those of the options that the user has set."""
         values = {name: getattr(self.arguments, name) for name in names}
         return {name: value for name, value in values.items() if value is not None}
 
-    def running(self, label: str) -> dict[str, Any]:
-        """Return the options of one pass."""
+    def step(self, function: Callable[..., Any], label: str, **options: Any) -> Any:
+        """Run a public function on the frames, with ``label`` on its progress bar."""
         progress = None if self.arguments.quiet else ProgressBar(label)
-        return {"threads": self.arguments.threads, "progress": progress, "client": self.client}
+        options.update(threads=self.arguments.threads, progress=progress, client=self.client)
+        return function(frames=self.stack, **options)
 
     def corrections(self) -> dict[str, Any]:
         """Return the options that steer the calibration."""
@@ -67,9 +65,8 @@ class Run:
         check_choice("--method", self.arguments.method, METHODS)
         if self.arguments.model is not None:
             return EMCCDModel.read(self.arguments.model)
-        model = emccdproc.emccd_dark_fit(
-            self.stack, lit=True, **self.given("overscan"), **self.running("calibrating")
-        )
+        overscan = self.arguments.overscan
+        model = self.step(emccdproc.emccd_dark_fit, "calibrating", lit=True, overscan=overscan)
         self.say(
             f"No --model: calibrated on the frames' own sky ({model.adu_per_photon:.1f} ADU per "
             "photon), so clock-induced charge (CIC) counts as sky."

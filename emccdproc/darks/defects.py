@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft, ndimage, special
 
-from emccdproc._utils.types import Array, Image, Mask
+from emccdproc._utils import Array, Image, Mask
 from emccdproc.bias.peak import ReadNoisePeaks
 
 _LEAST_TRAIL = 0.005

@@ -7,9 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Frames, Mask, Region
-from emccdproc._utils.validators import check_count, check_number, check_skip
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Frames, Mask, Region, check_count, check_number, check_skip, warn
 from emccdproc.accumulate.runner import Progress, Runner, chunk_length
 from emccdproc.bias.baseline import trail_filter
 from emccdproc.calibration.sky import rough_noise
@@ -33,19 +31,11 @@ _POOR_FIT = 0.004
 
 
 def emccd_dark_fit(
-    frames: Frames,
-    *,
-    electrons_per_adu: Any = None,
-    dark_current: Any = None,
-    lit: bool | None = None,
-    n_stages: int = 536,
-    overscan: Region = None,
-    skip: str | Collection[str] = (),
-    partial: bool = False,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    client: Any = None,
-) -> EMCCDModel:
+    frames: Frames, *, electrons_per_adu: Any = None, dark_current: Any = None,
+    lit: bool | None = None, n_stages: int = 536, overscan: Region = None,
+    skip: str | Collection[str] = (), partial: bool = False, threads: int | None = None,
+    progress: Progress | None = None, client: Any = None,
+) -> EMCCDModel:  # fmt: skip
     """
     Measure a camera on its darks, or on the sky of faint frames.
 
@@ -124,13 +114,9 @@ def _fit_in_rounds(
     samples = head.samples()
     check_countable(stack.first, head, samples)
     rough = rough_noise(samples)
-    rounds = DarkRounds(
-        stack.first.name,
-        Noise(rough.gain, rough.sigma, rough.rate, n_stages=n_stages),
-        rough.centre,
-        np.zeros(stack.shape, bool) if overscan is None else overscan,
-        skip,
-    )
+    noise = Noise(rough.gain, rough.sigma, rough.rate, n_stages=n_stages)
+    overscan = np.zeros(stack.shape, bool) if overscan is None else overscan
+    rounds = DarkRounds(stack.first.name, noise, rough.centre, overscan, skip)
     for round_number in range(_MOST_ROUNDS):
         applied = rounds.next_pass(samples)
         sums = applied(head, None)
@@ -180,13 +166,9 @@ def _looks_lit(rounds: DarkRounds, part: Part) -> bool:
 
 
 def _model(
-    rounds: DarkRounds,
-    sums: DarkSums,
-    part: Part,
-    electrons_per_adu: float | None,
-    dark_current: float | None,
-    lit: bool,
-) -> EMCCDModel:
+    rounds: DarkRounds, sums: DarkSums, part: Part, electrons_per_adu: float | None,
+    dark_current: float | None, lit: bool,
+) -> EMCCDModel:  # fmt: skip
     fit, noise = rounds.fit, rounds.noise
     assert fit is not None
     em_gain = noise.em_gain if electrons_per_adu is None else noise.gain * electrons_per_adu
@@ -223,21 +205,14 @@ def _model(
         values["dark_current"] = dark_current
 
     n_frames, total, squares = sums.zero_sums
+    covariance = fit.covariance[np.ix_(index, index)] * np.outer(scale, scale)
+    histogram = fit.signal, fit.observed, fit.expected, fit.deviance, fit.degrees_of_freedom
+    scatter = math.sqrt(max(0.0, round(squares / n_frames - (total / n_frames) ** 2, 8)))
     report = FitReport(
-        tuple(terms),
-        fit.covariance[np.ix_(index, index)] * np.outer(scale, scale),
-        fit.signal,
-        fit.observed,
-        fit.expected,
-        fit.deviance,
-        fit.degrees_of_freedom,
-        int(n_frames),
-        sky=noise.parallel if lit else None,
-        level_scatter=math.sqrt(max(0.0, round(squares / n_frames - (total / n_frames) ** 2, 8))),
-        structure_error=math.sqrt(rounds.structure_variance),
-        code_scatter=fit.code_scatter,
-        conversion_known=electrons_per_adu is not None,
-    )
+        tuple(terms), covariance, *histogram, int(n_frames), sky=noise.parallel if lit else None,
+        level_scatter=scatter, structure_error=math.sqrt(rounds.structure_variance),
+        code_scatter=fit.code_scatter, conversion_known=electrons_per_adu is not None,
+    )  # fmt: skip
     return EMCCDModel(
         **values,
         n_stages=noise.n_stages,

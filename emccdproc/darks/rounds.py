@@ -4,19 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from emccdproc._utils.types import Cube, Mask
+from emccdproc._utils import Cube, Mask
 from emccdproc.bias.baseline import Baseline, fit_baseline, trail_filter
 from emccdproc.bias.peak import zero_finder
-from emccdproc.calibration.sky import SkySums, rough_noise, sky_bins, sky_pixels
+from emccdproc.calibration.sky import rough_noise, sky_bins, sky_pixels
 from emccdproc.camera.histogram_fit import GAIN, HistogramFit, fit_histograms
 from emccdproc.camera.noise import Noise
-from emccdproc.darks.defects import (
-    are_clustered,
-    find_hot_pixels,
-    has_sources,
-    measure_profile,
-    measure_trail,
-)
+from emccdproc.darks import defects
 from emccdproc.darks.sums import DarkPass, DarkSums
 
 # A tail fainter than this may be only the cosmic rays of a camera without EM gain.
@@ -62,15 +56,8 @@ class DarkRounds:
             # One zero for all frames adds no noise, and the fit measures it anyway.
             baseline = replace(baseline, steady=not baseline.scatter)
         self.finder = zero_finder(camera, round(self.noise.parallel, 1))
-        return DarkPass(
-            baseline,
-            self.noise,
-            sky_bins(self.noise),
-            self.finder.bins,
-            self.sky,
-            unlit,
-            self.quiet | unlit,
-        )
+        bins, quiet = sky_bins(self.noise), self.quiet | unlit
+        return DarkPass(baseline, self.noise, bins, self.finder.bins, self.sky, unlit, quiet)
 
     def update(self, applied: DarkPass, sums: DarkSums, first_round: bool = False) -> bool:
         """Take in a pass's sums, and tell whether another pass would change nothing."""
@@ -79,10 +66,10 @@ class DarkRounds:
         number, outliers, total = sums.pixels
         usable = (number > 0) & ~self.overscan
         if "hot_pixels" not in self.skip:
-            self.hot = find_hot_pixels(number, outliers, usable)
+            self.hot = defects.find_hot_pixels(number, outliers, usable)
         self.quiet = (outliers <= np.maximum(0.3 * number, 1)) & ~self.hot
-        self.has_sources = has_sources(number, outliers, usable & ~self.hot)
-        if self.noise.parallel < _LEAST_RATE and are_clustered(sums.moments):
+        self.has_sources = defects.has_sources(number, outliers, usable & ~self.hot)
+        if self.noise.parallel < _LEAST_RATE and defects.are_clustered(sums.moments):
             self.fit = None
         if "bias_structure" not in self.skip:
             scale = 1 / (1 - float(applied.baseline.taps.sum()))
@@ -90,7 +77,7 @@ class DarkRounds:
             for profile, counts in ((self.rows, sums.rows), (self.columns, sums.columns)):
                 peaks = self.finder.locate(counts)
                 peaks = peaks._replace(centre=peaks.centre * scale, error=peaks.error * scale)
-                found.append(measure_profile(profile, peaks))
+                found.append(defects.measure_profile(profile, peaks))
             (self.rows, row_variance), (self.columns, column_variance) = found
             self.structure_variance = row_variance + column_variance
         moved = max(np.std(self.rows - before[1]), np.std(self.columns - before[2]))
@@ -99,10 +86,10 @@ class DarkRounds:
             mean_flux = total / np.maximum(number, 1) / self.noise.gain
             n_frames = int(sums.zero_sums[0])
             self.sky = sky_pixels(mean_flux, n_frames, self.noise, usable & ~self.hot)
-        settled = moved < 0.1 * self.noise.sigma or not first_round
+        converged = moved < 0.1 * self.noise.sigma or not first_round
         # Even if the fit has failed: a trail's small events may be the reason.
-        if "trail" not in self.skip and not self.trail and settled:
-            self.trail, self.direction = measure_trail(sums.moments)
+        if "trail" not in self.skip and not self.trail and converged:
+            self.trail, self.direction = defects.measure_trail(sums.moments)
         return bool(
             self.fit is not None
             and moved < 0.03 * self.noise.sigma
@@ -133,13 +120,10 @@ class DarkRounds:
         design = np.vander(self.exposures, 2 if timed else 1, increasing=True)
         # Darks of different exposures differ in level, but each set is even.
         sky = max(sums.skies.values(), key=lambda sums: sums.counts.sum())
-        fit = fit_histograms(
-            bins._replace(first=bins.first - rough.centre),
-            counts,
-            replace(start, serial=min(rough.rate / 4, 0.003)),
-            design=design,
-            contrast2=SkySums.contrast2(sky, start) if rough.rate > 0.1 else 0.0,
-        )
+        contrast2 = sky.contrast2(start) if rough.rate > 0.1 else 0.0
+        bins = bins._replace(first=bins.first - rough.centre)
+        guess = replace(start, serial=min(rough.rate / 4, 0.003))
+        fit = fit_histograms(bins, counts, guess, design=design, contrast2=contrast2)
         self.noise = fit.noise
         self.zero += (rough.centre + fit.values[0]) / (1 - float(applied.baseline.taps.sum()))
         if fit.errors[GAIN] < 0.35 * fit.noise.gain and fit.noise.gain > fit.noise.sigma:

@@ -1,14 +1,13 @@
 """What one pass over the darks gathers. Sums of different frames add."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
+from emccdproc._utils import Array, Cube, Histogram, Mask
 from emccdproc._utils.arrays import DITHER, DITHER_SIZE
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, Cube, Histogram, Mask
 from emccdproc.bias.baseline import Baseline
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows
 from emccdproc.camera.histogram_fit import Bins
@@ -35,12 +34,12 @@ class DarkSums:
     #: Frames, and the sums of their zeros and of the squares.
     zero_sums: Array
 
-    def __add__(self, other: DarkSums) -> DarkSums:
+    def __add__(self, other: Self) -> Self:
         skies = dict(self.skies)
         for exposure, sky in other.skies.items():
             skies[exposure] = skies[exposure] + sky if exposure in skies else sky
         names = [field.name for field in fields(self)[1:]]
-        return DarkSums(skies, *(getattr(self, n) + getattr(other, n) for n in names))
+        return type(self)(skies, *(getattr(self, n) + getattr(other, n) for n in names))
 
 
 @dataclass(frozen=True)
@@ -108,9 +107,8 @@ def _add_lines(
         for y in range(height):
             turn = ((first_frame + frame) * height + y) * (n_columns | 1)
             for x in range(n_columns):
-                place = (
-                    cleaned[frame, y, x] + dither[(turn + x) & (DITHER_SIZE - 1)]
-                ) * scale + start
+                value = cleaned[frame, y, x] + dither[(turn + x) & (DITHER_SIZE - 1)]
+                place = value * scale + start
                 if not np.isnan(place):
                     index = np.uint32(min(max(place, np.float32(0)), last))
                     columns[x, index] += 1

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import special
 
-from emccdproc._utils.types import Array, FluxTable, Planes, SumsByKind
+from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc.accumulate.kernel import COUNT, OWN_SUM
 from emccdproc.estimators.paper import PaperEstimator
 from emccdproc.estimators.response import FLUXES

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from emccdproc._utils.types import Array, FluxTable, Planes, SumsByKind
+from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc.accumulate.kernel import COUNT, SIGNAL
 from emccdproc.estimators.response import FLUXES, Response
 
@@ -29,6 +29,8 @@ class Estimator:
     def __init__(self, response: Response) -> None:
         self.response, self.noise = response, response.grid.noise
         self.gain, self.dark_mean = self.noise.gain, self.noise.dark_mean
+        #: Variance of one sample in the proportional estimate.
+        self.plain_variance: FluxTable = 2 * FLUXES + self.noise.dark_variance / self.gain**2
 
     @property
     def reference(self) -> Unbiased:
@@ -66,11 +68,6 @@ class Estimator:
     def offset_slope(self) -> FluxTable:
         """Photons that a sample gains per ADU by which its zero is off."""
         return self.response.offset_slope(self.influence())
-
-    @functools.cached_property
-    def plain_variance(self) -> FluxTable:
-        """Variance of one sample in the proportional estimate."""
-        return 2 * FLUXES + self.noise.dark_variance / self.gain**2
 
 
 def doubling_flux(variance: FluxTable, node: int) -> float:

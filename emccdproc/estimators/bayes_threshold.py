@@ -3,16 +3,16 @@
 import numpy as np
 from numpy.polynomial import polynomial
 
-from emccdproc._utils.types import Array
-from emccdproc.estimators.paper import Bayesian, TwoLevels
+from emccdproc._utils import Array
+from emccdproc.estimators.paper import Bayesian, SingleThreshold
 
 
-class BayesThreshold(TwoLevels, Bayesian):
+class BayesThreshold(SingleThreshold, Bayesian):
     """Eq. 5 to 8."""
 
     name = "bayes_threshold"
 
-    def levels(self, prior: Array) -> tuple[Array, Array]:
+    def below_and_above(self, prior: Array) -> tuple[Array, Array]:
         series = _horner(prior, self.series)
         low = prior * _horner(prior, polynomial.polyder(self.series)) / series
         under = series * np.exp(-prior)

@@ -5,16 +5,14 @@ It takes two steps, because flicker is judged on all bins together. `estimate` n
 the whole frame and keeps only chosen pixels; `electrons` then finishes those.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from emccdproc._utils.types import Array, Mask, Pixels, Planes
-from emccdproc.accumulate.flat import divide_by_flat
+from emccdproc._utils import Array, Mask, Pixels, Planes
+from emccdproc.accumulate.geometry import divide_by_flat
 from emccdproc.accumulate.kernel import COUNT, SIGNAL
 from emccdproc.accumulate.sums import CleanSums, FrameTotals
 from emccdproc.calibration.calibrate import Calibration
@@ -47,7 +45,7 @@ class Estimate:
         """The pixels that have no sample, or are saturated."""
         return (self.count < 1) | self.saturated
 
-    def at(self, pixels: Pixels | None) -> Estimate:
+    def at(self, pixels: Pixels | None) -> Self:
         """Return the estimate for some pixels only."""
         if pixels is None:
             return self
@@ -69,9 +67,8 @@ def estimate(
     spread = np.maximum(estimator.plain_variance - least, 0) + 0.03 * least
     gain_error = max(calibration.on_sky.gain_error / noise.gain, 0.004)
     per_adu = np.abs(1 / noise.gain - reference.offset_slope)
-    systematic_error = (
-        2 * gain_error * (FLUXES + noise.parallel) * loss + 0.015 * noise.sigma * per_adu
-    )
+    systematic_error = 2 * gain_error * (FLUXES + noise.parallel) * loss
+    systematic_error += 0.015 * noise.sigma * per_adu
     # The estimator's own bias is never quite zero.
     systematic_error += 3e-4 * FLUXES
     tables = np.column_stack([spread, loss * FLUXES**2, systematic_error])

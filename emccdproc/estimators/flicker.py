@@ -6,16 +6,15 @@ pooled over pixels, measures the contrast; the default then gives counting only 
 weight as keeps the loss small.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
+from emccdproc._utils import Array, FluxTable, Planes
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, FluxTable, Planes
 from emccdproc.estimators.response import FLUXES
 
 #: Share of a pixel's flux that flicker may cost.
@@ -41,9 +40,7 @@ class FlickerEvidence:
     squares: Array
 
     @classmethod
-    def of(
-        cls, difference: Planes, count: Planes, index: Planes, tables: FluxTable
-    ) -> FlickerEvidence:
+    def of(cls, difference: Planes, count: Planes, index: Planes, tables: FluxTable) -> Self:
         """Pool a stack of images; ``tables`` gives the last three rows per sample."""
         _, height, width = difference.shape
         groups = np.zeros((4, _N_GROUPS))
@@ -52,8 +49,8 @@ class FlickerEvidence:
         # The planes of an upsampled image all hold the same samples.
         return cls(groups / len(difference), squares / len(difference))
 
-    def __add__(self, other: FlickerEvidence) -> FlickerEvidence:
-        return FlickerEvidence(self.groups + other.groups, self.squares + other.squares)
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.groups + other.groups, self.squares + other.squares)
 
 
 @dataclass(frozen=True)
@@ -85,9 +82,8 @@ def detect_flicker(evidence: FlickerEvidence, seen_before: float | None) -> Flic
     squares, square_errors = _measured(evidence.squares)
     weights = evidence.groups[2] / (errors * evidence.groups[2] + 1e-9) ** 2
     weights = weights / max(weights.max(), 1e-300)
-    overall, overall_error = _measured(
-        (evidence.groups * weights ** np.array([[1], [2], [1], [1]])).sum(axis=1)
-    )
+    pooled = (evidence.groups * weights ** np.array([[1], [2], [1], [1]])).sum(axis=1)
+    overall, overall_error = _measured(pooled)
     local = squares > 5.5 * square_errors
     clear = overall > 4 * overall_error
     if not (clear or (groups > 4.5 * errors).any() or local.any() or seen_before is not None):
@@ -102,13 +98,9 @@ def detect_flicker(evidence: FlickerEvidence, seen_before: float | None) -> Flic
 
 @kernel
 def _pool(
-    difference: Planes,
-    count: Planes,
-    index: Planes,
-    tables: FluxTable,
-    groups: Array,
+    difference: Planes, count: Planes, index: Planes, tables: FluxTable, groups: Array,
     squares: Array,
-) -> None:
+) -> None:  # fmt: skip
     for plane in range(len(difference)):
         for y in range(difference.shape[1]):
             for x in range(difference.shape[2]):

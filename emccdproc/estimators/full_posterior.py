@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import ndimage, special
 
-from emccdproc._utils.types import Array
+from emccdproc._utils import Array
 from emccdproc.camera.noise import poisson_weights
 from emccdproc.estimators.paper import Bayesian
 from emccdproc.estimators.response import FLUXES, MOST_PHOTONS

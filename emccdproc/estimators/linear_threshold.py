@@ -2,17 +2,16 @@
 
 import numpy as np
 
-from emccdproc._utils.types import Array, Planes
-from emccdproc._utils.warning import warn
-from emccdproc.estimators.paper import TwoLevels
+from emccdproc._utils import Array, Planes, warn
+from emccdproc.estimators.paper import SingleThreshold
 
 
-class LinearThreshold(TwoLevels):
+class LinearThreshold(SingleThreshold):
     """Eq. B1: unbiased as long as no pixel gets two photons in one frame."""
 
     name = "linear_threshold"
 
-    def levels(self, prior: Array) -> tuple[Array, Array]:
+    def below_and_above(self, prior: Array) -> tuple[Array, Array]:
         false, found = 1 - self.response.missed[:2]
         return -false / (found - false) + 0 * prior, (1 - false) / (found - false) + 0 * prior
 

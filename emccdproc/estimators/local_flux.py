@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from emccdproc._utils import Image, Planes
 from emccdproc._utils.compile import inlined, kernel
-from emccdproc._utils.types import Image, Planes
 
 # A window grows until it holds so many photons, dark noise counted as photons.
 _ENOUGH = 12.0
@@ -32,18 +32,6 @@ def local_flux(photons: Planes, count: Planes, dark: float) -> tuple[Planes, Pla
     return local, around
 
 
-@kernel
-def _running_sums(image: Image) -> Image:
-    height, width = image.shape
-    table = np.zeros((height + 1, width + 1))
-    for y in range(height):
-        along = 0.0
-        for x in range(width):
-            along += image[y, x]
-            table[y + 1, x + 1] = table[y, x + 1] + along
-    return table
-
-
 @inlined
 def _box(table: Image, y: int, x: int, radius: int) -> float:
     top, bottom = max(y - radius, 0), min(y + radius + 1, table.shape[0] - 1)
@@ -69,7 +57,11 @@ def _curved(rate: Image, y: int, x: int) -> float:
 @kernel
 def _local_flux(photons: Image, count: Image, dark: float, local: Image, around: Image) -> None:
     height, width = photons.shape
-    all_photons, all_samples = _running_sums(photons), _running_sums(count)
+    # Summed-area tables, from which `_box` gives the total of any square in four steps.
+    all_photons, all_samples = np.zeros((height + 1, width + 1)), np.zeros((height + 1, width + 1))
+    for y in range(height):
+        all_photons[y + 1, 1:] = all_photons[y, 1:] + np.cumsum(photons[y])
+        all_samples[y + 1, 1:] = all_samples[y, 1:] + np.cumsum(count[y])
     # The pedestal keeps the noise of faint pixels out of ratios.
     rate = (np.maximum(photons, 0) + _PEDESTAL) / count
     for y in range(height):

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import special
 
-from emccdproc._utils.types import Array, FluxTable, Planes, SumsByKind
+from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc.accumulate.kernel import ABOVE, COUNT, OWN_SUM, SIGNAL
 from emccdproc.estimators.base import Estimator, doubling_flux
 from emccdproc.estimators.pilot import PilotMoments
@@ -82,18 +82,19 @@ class Bayesian(PaperEstimator):
         return np.where(FLUXES < 2, exact, linear)
 
 
-class TwoLevels(PaperEstimator):
+class SingleThreshold(PaperEstimator):
     """One estimate for a sample under the threshold, and one for a sample above."""
 
-    def levels(self, prior: Array) -> tuple[Array, Array]:
+    def below_and_above(self, prior: Array) -> tuple[Array, Array]:
+        """Return those two estimates."""
         raise NotImplementedError
 
     def each(self, values: Array, prior: Array) -> Array:
-        low, high = self.levels(prior)
+        low, high = self.below_and_above(prior)
         return low + (high - low) * self.above(values)
 
     def total(self, sums: SumsByKind) -> Planes:
-        low, high = self.levels(self.prior(sums))
+        low, high = self.below_and_above(self.prior(sums))
         return low * sums[COUNT] + (high - low) * sums[ABOVE]
 
     @functools.cached_property

@@ -8,8 +8,8 @@ two moments of the other sums, is a power of one sample's Fourier transform.
 import numpy as np
 from scipy import fft
 
+from emccdproc._utils import Array, FluxTable
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, FluxTable
 from emccdproc.estimators.response import FLUXES, Response
 
 # Beyond this, a float has no whole number that it converts to.
@@ -48,9 +48,8 @@ def _moments(response: Response, used: Array, pilot: Array, n: int) -> tuple[Arr
     one = spectra[..., :1]
     same_sample = n * spectra * one
     two_samples = n * (n - 1) * spectra[..., first] * spectra[..., second]
-    moments = fft.irfft(
-        (same_sample + two_samples) * (one[..., 0] ** (n - 2) * start)[..., None], axis=1
-    )
+    other_samples = (one[..., 0] ** (n - 2) * start)[..., None]
+    moments = fft.irfft((same_sample + two_samples) * other_samples, axis=1)
     pilots = mean[:, None] + (np.arange(size) - below[:, None]) * step[:, None] / n
     return pilots, moments, centres
 
@@ -80,13 +79,9 @@ class PilotMoments:
         # The smoothest correction that brings the bias well inside its target.
         tolerance = np.hypot(0.002, 0.0005 * self._n * FLUXES[_TESTED])
         size = 0.1 + np.sqrt(FLUXES[_KNOTS[1:-1], None])
-        rows = np.vstack(
-            [
-                reach[:, :-1, 0] @ _LINES / tolerance[:, None],
-                np.diff(np.eye(len(_KNOTS)), 2, axis=0) * 120 / size,
-                np.eye(len(_KNOTS))[-1:] * 1e6,
-            ]
-        )
+        curvature = np.diff(np.eye(len(_KNOTS)), 2, axis=0) * 120 / size
+        last_is_zero = np.eye(len(_KNOTS))[-1:] * 1e6
+        rows = np.vstack([reach[:, :-1, 0] @ _LINES / tolerance[:, None], curvature, last_is_zero])
         target = rows[: len(_TESTED)].T @ (-self._bias() / tolerance)
         correction = _LINES @ np.linalg.solve(rows.T @ rows, target)
         self._weights[..., 0] += np.interp(self._place, _NODES, correction) / self._n

@@ -1,6 +1,6 @@
 """The plain sum, against which every other method is judged."""
 
-from emccdproc._utils.types import Array, Planes, SumsByKind
+from emccdproc._utils import Array, Planes, SumsByKind
 from emccdproc.estimators.paper import PaperEstimator
 
 

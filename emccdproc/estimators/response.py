@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from emccdproc._utils.types import Array, FluxTable, SumsByKind
+from emccdproc._utils import Array, FluxTable, SumsByKind
 from emccdproc.accumulate.kernel import ABOVE, terms
 from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.noise import given_photons, poisson_weights
@@ -73,9 +73,8 @@ def response_of(grid: ThresholdGrid) -> Response:
     mixed, slope, curvature = (
         weights @ np.diff(each, order, axis=0)[: MOST_PHOTONS + 1] for order in range(3)
     )
-    return Response(
-        grid, x, each, mixed, slope, curvature, terms(x.astype(np.float32), grid.term_shape)
-    )
+    summed = terms(x.astype(np.float32), grid.term_shape)
+    return Response(grid, x, each, mixed, slope, curvature, summed)
 
 
 def flux_index(flux: Array) -> Array:

@@ -1,16 +1,18 @@
 """Classical photon counting with one threshold."""
 
+import math
+
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from emccdproc._utils.types import Array, FluxTable, Planes, SumsByKind
+from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc.accumulate.kernel import ABOVE, COUNT
-from emccdproc.estimators.paper import TwoLevels
+from emccdproc.estimators.paper import SingleThreshold
 from emccdproc.estimators.response import FLUXES
 
 
-class Threshold(TwoLevels):
+class Threshold(SingleThreshold):
     """Section 2, with the correction for coincidences, missed photons and false counts."""
 
     name = "threshold"
@@ -37,9 +39,7 @@ class Threshold(TwoLevels):
         n = min(n, 2000)
         above, flux = np.arange(n + 1.0), FLUXES[:, None]
         under = np.clip(self._under(flux), 1e-12, 1 - 1e-12)
-        log_ways = (
-            special.gammaln(n + 1) - special.gammaln(above + 1) - special.gammaln(n + 1 - above)
-        )
+        log_ways = -math.log(n + 1) - special.betaln(above + 1, n + 1 - above)
         chance = np.exp(log_ways + above * np.log1p(-under) + (n - above) * np.log(under))
         totals = np.tile(self.total(np.array([0 * above + n, 0 * above, above])), (len(FLUXES), 1))
         weights = self.response.given_flux * self.response.terms[ABOVE] / (1 - under)

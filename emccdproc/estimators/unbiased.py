@@ -7,14 +7,13 @@ biases the result by a fraction of a photon; `PilotMoments` cancels that. No oth
 enters.
 """
 
-from __future__ import annotations
-
 import functools
+from typing import Self
 
 import numpy as np
 
+from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, FluxTable, Planes, SumsByKind
 from emccdproc.accumulate.kernel import COUNT, N_SUMS, ROOT, SHOULDER, SIGNAL, STEP
 from emccdproc.estimators.base import Estimator, doubling_flux
 from emccdproc.estimators.pilot import PilotMoments
@@ -25,6 +24,7 @@ _FAINTEST = 0.01
 # Between these fluxes the weights fade to those of the proportional estimate.
 _FADE = (13.0, 22.0)
 _PILOT_FLUX = 0.5
+_ALL_KINDS = SIGNAL, STEP, SHOULDER, ROOT
 # The bias in photons hardly changes between these numbers of samples, or beyond them.
 _TABULATED = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32, 48, 75, 128, 256, 512, 1024])
 
@@ -35,9 +35,7 @@ class Unbiased(Estimator):
     name = "unbiased"
     uses_threshold = assumes_steady_light = False
 
-    def __init__(
-        self, response: Response, kinds: tuple[int, ...] = (SIGNAL, STEP, SHOULDER, ROOT)
-    ) -> None:
+    def __init__(self, response: Response, kinds: tuple[int, ...] = _ALL_KINDS) -> None:
         super().__init__(response)
         self.kinds = kinds
         #: Weights of the sums at each flux; that of `COUNT` is the constant term.
@@ -52,7 +50,7 @@ class Unbiased(Estimator):
         self.flicker_loss = np.maximum(-0.5 * (response.curvature * influence).sum(axis=1), 0)
 
     @property
-    def reference(self) -> Unbiased:
+    def reference(self) -> Self:
         return self
 
     def influence(self) -> FluxTable:
@@ -62,9 +60,8 @@ class Unbiased(Estimator):
         """Return the numbers of samples to tabulate, and which of them each pixel uses."""
         capped = np.minimum(count, _TABULATED[-1]).astype(np.intp)
         present = np.bincount(capped.ravel(), minlength=2)
-        nearest = _TABULATED[
-            np.searchsorted(np.sqrt(_TABULATED[1:] * _TABULATED[:-1]), range(len(present)))
-        ]
+        edges = np.sqrt(_TABULATED[1:] * _TABULATED[:-1])
+        nearest = _TABULATED[np.searchsorted(edges, range(len(present)))]
         commonest = 1 + int(np.argmax(present[1:]))
         nearest[(nearest == nearest[commonest]) | (np.arange(len(present)) == 0)] = commonest
         counts = np.unique(nearest[present > 0])
@@ -128,13 +125,9 @@ def _best_weights(response: Response, kinds: tuple[int, ...]) -> FluxTable:
 
 @kernel
 def _estimate(
-    sums: SumsByKind,
-    weights: FluxTable,
-    pilot: Array,
-    pilot_means: FluxTable,
-    corrections: Array,
+    sums: SumsByKind, weights: FluxTable, pilot: Array, pilot_means: FluxTable, corrections: Array,
     which: Array,
-) -> Array:
+) -> Array:  # fmt: skip
     photons = np.zeros(sums.shape[1])
     for pixel in range(sums.shape[1]):
         n = sums[COUNT, pixel]

@@ -3,9 +3,8 @@
 import astropy.units as u
 import numpy as np
 
+from emccdproc._utils import Array, Cube, Mask, Region, warn
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array, Cube, Mask, Region
-from emccdproc._utils.warning import warn
 from emccdproc.io.dialects import lookup
 from emccdproc.io.parser import WrongUnitError, unit_of
 from emccdproc.io.parts import Part

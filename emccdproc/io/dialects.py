@@ -7,7 +7,7 @@ from typing import Any
 
 from astropy.io.fits import VerifyError
 
-from emccdproc._utils.types import Header
+from emccdproc._utils import Header
 
 # The first key that is present is used. Gemini's EXPOSURE is that of the whole series.
 _EXPOSURE = ("EXPTIME", "EXPOSURE")
@@ -126,12 +126,9 @@ def header_info(header: Header) -> HeaderInfo:
     """Read a `~astropy.io.fits.Header`, or a dict with upper-case keys."""
     if not header:
         return HeaderInfo()
-    return HeaderInfo(
-        number(lookup(header, *_EXPOSURE)),
-        tuple(sorted(_settings(header).items())),
-        _processing(header),
-        frozenset(kind for key, kind in _SUBTRACTIONS.items() if key in header),
-    )
+    settings = tuple(sorted(_settings(header).items()))
+    subtracted = frozenset(kind for key, kind in _SUBTRACTIONS.items() if key in header)
+    return HeaderInfo(number(lookup(header, *_EXPOSURE)), settings, _processing(header), subtracted)
 
 
 def cycle_time(header: Header) -> float | None:
@@ -158,8 +155,5 @@ def start_time(header: Header) -> Any:
 def differences(first: Any, second: Any) -> dict[str, str]:
     """Return, as text, the settings that both record and that differ."""
     ours, theirs = dict(first), dict(second)
-    return {
-        name: f"{name} {value} against {theirs[name]}"
-        for name, value in ours.items()
-        if theirs.get(name, value) != value
-    }
+    changed = (name for name in ours if theirs.get(name, ours[name]) != ours[name])
+    return {name: f"{name} {ours[name]} against {theirs[name]}" for name in changed}

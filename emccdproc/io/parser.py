@@ -11,9 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, NDData, StdDevUncertainty
 
-from emccdproc._utils.types import Frames, Header
-from emccdproc._utils.validators import check_count
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Frames, Header, check_count, warn
 from emccdproc.io.dialects import differences, header_info, means_adu
 from emccdproc.io.formats import ENDINGS, parts_of_file
 from emccdproc.io.formats.fits_cards import Cards
@@ -69,14 +67,10 @@ def read_frames(source: Frames, *, partial: bool = False, frame_rows: int | None
     stack = open_stack(source, partial=partial, frame_rows=frame_rows)
     chunk = next(stack.chunks(2**62, with_sigma=True))
     header, wcs = header_and_wcs(stack.first.header, stack.first.wcs)
-    return CCDData(
-        chunk.data.copy() if isinstance(stack.first, ArrayPart) else chunk.data,
-        unit=unit_of(stack.first),
-        meta=header,
-        wcs=wcs,
-        mask=None if chunk.mask is None else chunk.mask.copy(),
-        uncertainty=None if chunk.sigma is None else StdDevUncertainty(chunk.sigma),
-    )
+    data = chunk.data.copy() if isinstance(stack.first, ArrayPart) else chunk.data
+    mask, unit = None if chunk.mask is None else chunk.mask.copy(), unit_of(stack.first)
+    errors = None if chunk.sigma is None else StdDevUncertainty(chunk.sigma)
+    return CCDData(data, uncertainty=errors, mask=mask, unit=unit, meta=header, wcs=wcs)
 
 
 def unit_of(part: Part) -> u.UnitBase:
@@ -176,10 +170,8 @@ def _whole(parts: Iterator[Part], partial: bool) -> Iterator[Part]:
         before = before if part.name == name else 0
         name = part.name
         if part.promised:
-            whole = before + part.n_frames
-            state = (
-                f"{name} is cut short: {whole} whole frames of at least {before + part.promised}."
-            )
+            whole, promised = before + part.n_frames, before + part.promised
+            state = f"{name} is cut short: {whole} whole frames of at least {promised}."
             if not partial:
                 remedy = ", or pass partial=True (--partial) to use those" if whole else ""
                 raise OSError(f"{state} Copy it again{remedy}.")

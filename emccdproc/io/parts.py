@@ -1,7 +1,5 @@
 """A part is a run of frames from one array, one file or one FITS extension."""
 
-from __future__ import annotations
-
 import bz2
 import gzip
 import math
@@ -9,11 +7,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from emccdproc._utils.types import Array, Cube, Header, Shape
+from emccdproc._utils import Array, Cube, Header, Shape
 from emccdproc.io.dialects import HeaderInfo
 
 Reader = Callable[[int, int], Array]
@@ -36,8 +34,8 @@ class Part:
     info: HeaderInfo = field(default_factory=HeaderInfo)
     unit: Any = None
     wcs: Any = None
-    mask: Part | None = None
-    uncertainty: Part | None = None
+    mask: "Part | None" = None
+    uncertainty: "Part | None" = None
     uncertainty_type: str = "std"
     from_camera: bool = False
     #: Frames that the file's header promises, if more than are whole.
@@ -83,7 +81,7 @@ class BinaryPart(Part):
         """Size of one frame's pixels."""
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def limited_to(self, end: int) -> BinaryPart:
+    def limited_to(self, end: int) -> Self:
         """Keep only the frames that are whole in a file that ends at ``end``."""
         spare = end - self.offset - self.frame_bytes
         whole = max(spare // (self.stride or self.frame_bytes) + 1, 0)
@@ -139,3 +137,8 @@ def frames_and_shape(name: str, shape: tuple[int, ...]) -> tuple[int, tuple[int,
             "(n_frames, ny, nx). Reshape it, or pick one colour or channel."
         )
     return (axes[0] if len(axes) == 3 else 1), (axes[-2], axes[-1])
+
+
+def camera_part(path: Path, n_frames: int, shape: Shape, offset: int, dtype: str) -> BinaryPart:
+    """Describe the plain frames in a file that only a camera's software writes."""
+    return BinaryPart(f"'{path}'", n_frames, shape, path, offset, np.dtype(dtype), from_camera=True)

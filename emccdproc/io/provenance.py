@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from emccdproc._utils.types import Array, Header
+from emccdproc._utils import Array, Header
 
 FORMAT_VERSION = 1
 
@@ -198,8 +198,6 @@ def _log(header: Header, step: str, short: str, summary: str, add_keyword: Any) 
             _put(header, key, value)
     elif hasattr(add_keyword, "name") and hasattr(add_keyword, "value"):
         _put(header, add_keyword.name, getattr(add_keyword.value, "value", add_keyword.value))
-    else:
-        check_add_keyword(add_keyword)
 
 
 def check_add_keyword(add_keyword: Any) -> None:

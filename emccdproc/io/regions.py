@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from emccdproc._utils.types import Mask, Region, Shape
+from emccdproc._utils import Mask, Region, Shape
 
 _AXIS = r"\s*(?:(\d+)\s*:\s*(\d+)|[:*])\s*"
 _SECTION = re.compile(rf"\s*\[{_AXIS},{_AXIS}\]\s*")

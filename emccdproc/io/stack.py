@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from emccdproc._utils import Array, Cube, FrameNumbers, Mask, PerFrame, Shape, Shifts
 from emccdproc._utils.arrays import read_only
-from emccdproc._utils.types import Array, Cube, FrameNumbers, Mask, PerFrame, Shape, Shifts
 from emccdproc.io.parts import ArrayPart, BinaryPart, Part, Reader, naming_damage
 
 _SAMPLES_IN_HEAD = 2**22
@@ -231,12 +231,9 @@ def _chunk_reader(part: Part, offset: int, with_sigma: bool) -> Iterator[Callabl
 
 
 def _chunks(
-    parts: Iterable[Part],
-    size: int,
-    wanted: FrameNumbers | None,
-    shifts: Shifts | None,
+    parts: Iterable[Part], size: int, wanted: FrameNumbers | None, shifts: Shifts | None,
     with_sigma: bool,
-) -> Generator[Chunk, None, None]:
+) -> Generator[Chunk, None, None]:  # fmt: skip
     held: list[Chunk] = []
     room, offset = size, 0
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from emccdproc._utils.types import Array, Cube, FrameNumbers, Mask, Positions, Shape
+from emccdproc._utils import Array, Cube, FrameNumbers, Mask, Positions, Shape
 from emccdproc.lucky.star import GuideMeasurement
 from emccdproc.lucky.windows import brightest, clean_windows, cut_windows, subpixel_peaks
 

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from emccdproc._utils import Array, Cube, Mask, PerFrame, Positions, Region, Shape, warn
 from emccdproc._utils.arrays import subsample
-from emccdproc._utils.types import Array, Cube, Mask, PerFrame, Positions, Region, Shape
 from emccdproc._utils.validators import check_choice, check_number
-from emccdproc._utils.warning import warn
 from emccdproc.accumulate.runner import Runner, chunk_length
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.regions import region_mask
@@ -56,7 +55,7 @@ class GuideOptions:
         if self.core_fwhm is not None:
             check_number("core_fwhm", self.core_fwhm, least=1)
 
-    def place(self, shape: Shape) -> tuple[Array | None, Array | None]:
+    def position_or_region(self, shape: Shape) -> tuple[Array | None, Array | None]:
         """Return the guide as a (y, x) position, or as a region."""
         guide = self.guide
         if guide is None:
@@ -93,9 +92,8 @@ class _Light:
         if self.calibration is None:
             return chunk.samples(LARGEST_VALUE).astype(np.float32) - np.float32(self.sky)
         samples = self.calibration.samples(chunk)
-        return self.calibration.clean(
-            samples, self.calibration.baseline.frame_zeros(samples) + self.sky
-        )
+        zeros = self.calibration.baseline.frame_zeros(samples)
+        return self.calibration.clean(samples, zeros + self.sky)
 
 
 @dataclass(frozen=True)
@@ -110,14 +108,13 @@ class _MeasuringPass:
         found = self.tracker(self.light(chunk), chunk.index)
         if callable(self.quality):
             measure = np.array([float(self.quality(window)) for window in found.windows])
+        elif self.quality == "peak":
+            measure = found.peak
         else:
-            measure = (
-                found.peak if self.quality == "peak" else MEASURES[self.quality](found.windows)
-            )
-        total = [] if total is None else total
-        total.append(
-            np.column_stack([chunk.index, found.position, measure, found.flux, found.surroundings])
-        )
+            measure = MEASURES[self.quality](found.windows)
+        columns = chunk.index, found.position, measure, found.flux, found.surroundings
+        total = total or []
+        total.append(np.column_stack(columns))
         return total
 
 
@@ -141,7 +138,7 @@ def _sky_and_noise_margin(frames: Cube, calibration: Calibration | None) -> tupl
 
 
 def _tracker(frames: Cube, noise_margin: float, guiding: GuideOptions) -> StarTracker | Correlator:
-    position, region = guiding.place((frames.shape[1], frames.shape[2]))
+    position, region = guiding.position_or_region((frames.shape[1], frames.shape[2]))
     sigma = guiding.core_fwhm and guiding.core_fwhm / _FWHM
     first = frames[:_REFERENCE_FRAMES]
     if guiding.align == "correlation" and position is not None:
@@ -151,9 +148,8 @@ def _tracker(frames: Cube, noise_margin: float, guiding: GuideOptions) -> StarTr
     named = guiding.align == "star" or position is not None
     if named or (guiding.align == "auto" and _is_stellar(first, noise_margin, region)):
         return star_tracker(frames, noise_margin, position, region, sigma)
-    found = correlator(
-        first, noise_margin, region, sigma or min(core_sigma(np.nan_to_num(first)), 1.5)
-    )
+    finest = sigma or min(core_sigma(np.nan_to_num(first)), 1.5)
+    found = correlator(first, noise_margin, region, finest)
     # Where fine detail drowns in noise, coarser detail may still give the shift.
     while not sigma and found.sigma < min(found.shape) / 30 and found.signal_fraction(first) < 0.85:
         found = correlator(first, noise_margin, region, 2.5 * found.sigma)

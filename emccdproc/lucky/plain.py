@@ -4,9 +4,8 @@ import functools
 
 import numpy as np
 
-from emccdproc._utils.types import FrameNumbers
-from emccdproc.accumulate.flat import divide_by_flat
-from emccdproc.accumulate.geometry import Geometry
+from emccdproc._utils import FrameNumbers
+from emccdproc.accumulate.geometry import Geometry, divide_by_flat
 from emccdproc.accumulate.runner import Runner, chunk_length
 from emccdproc.accumulate.sums import Sums
 from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack

@@ -5,8 +5,7 @@ from typing import Any
 
 from astropy.table import Table
 
-from emccdproc._utils.types import Frames, Region
-from emccdproc._utils.validators import check_choice
+from emccdproc._utils import Frames, Region, check_choice
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.calibrate import Calibration, calibrate
 from emccdproc.calibration.options import CountOptions, count_options

@@ -8,9 +8,8 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
 
-from emccdproc._utils.types import Frames, Region
-from emccdproc.accumulate.flat import Flat
-from emccdproc.accumulate.geometry import Geometry, check_upsample
+from emccdproc._utils import Frames, Region
+from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.io.parser import open_stack, unit_of
@@ -95,11 +94,8 @@ def lucky_stack(
         else:
             job = job_for(moved, runner, method, calibration, geometry)
             result, unit = job.count(wanted=wanted), u.electron
-    cards = {
-        "EMKEEP": len(wanted) / stack.n_frames,
-        "EMNMEAS": stack.n_frames,
-        **{key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")},
-    }
+    cards = {key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")}
+    cards.update(EMKEEP=len(wanted) / stack.n_frames, EMNMEAS=stack.n_frames)
     # The input's WCS holds for the guide's mean position in all frames, not only the kept ones.
     result = replace(result, mean_shift=shifts.mean(axis=0), cards=result.cards | cards)
     return result.ccd(stack.first, "lucky_stack", add_keyword, unit)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._utils.types import Array, Cube, FrameNumbers, Image, Mask, PerFrame, Positions
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, Positions
 from emccdproc.lucky.windows import (
     brightest,
     clean_windows,
@@ -74,13 +74,9 @@ class StarTracker:
         return found
 
     def _search_again(
-        self,
-        frames: Cube,
-        found: GuideMeasurement,
-        chosen: FrameNumbers,
-        centres: Positions,
+        self, frames: Cube, found: GuideMeasurement, chosen: FrameNumbers, centres: Positions,
         search: Array,
-    ) -> None:
+    ) -> None:  # fmt: skip
         if chosen.size:
             again = self._search(frames, chosen, centres[chosen], search)
             if search is not self.search:
@@ -110,9 +106,8 @@ class StarTracker:
         positions, peaks = subpixel_peaks(filtered, places)
         windows = cut_windows(boxes, np.arange(len(boxes)), places - self.radius, side, side)
         flux = windows.sum(axis=(1, 2), dtype=float)
-        return GuideMeasurement(
-            positions + centres - half, peaks, flux, boxes.sum(axis=(1, 2)), windows
-        )
+        surroundings = boxes.sum(axis=(1, 2))
+        return GuideMeasurement(positions + centres - half, peaks, flux, surroundings, windows)
 
     def signal_fraction(self, frames: Cube) -> float:
         """
@@ -166,12 +161,9 @@ def core_sigma(windows: Cube) -> float:
 
 
 def star_tracker(
-    frames: Cube,
-    noise_margin: float,
-    position: Positions | None,
-    region: Mask | None,
+    frames: Cube, noise_margin: float, position: Positions | None, region: Mask | None,
     sigma: float | None,
-) -> StarTracker:
+) -> StarTracker:  # fmt: skip
     """Learn the guide star from some frames: at ``position``, in ``region``, or the brightest."""
     mean = long_exposure(frames, noise_margin)
     if position is not None:
@@ -183,15 +175,9 @@ def star_tracker(
     if region is not None:
         low, high = (reduce(np.argwhere(region), axis=0) for reduce in (np.min, np.max))
         centre, search = (low + high) // 2, (high - low + 1) // 2
-    tracker = StarTracker(
-        centre,
-        search,
-        radius=max(round(2 * width), 6),
-        sigma=sigma or 1.0,
-        noise_margin=noise_margin,
-        moves=region is None,
-        grows=region is None and position is None,
-    )
+    radius, moves = max(round(2 * width), 6), region is None
+    grows = moves and position is None
+    tracker = StarTracker(centre, search, radius, sigma or 1.0, noise_margin, moves, grows)
     found = tracker(frames)
     typical_peak = float(np.median(found.windows.max(axis=(1, 2))))
     tracker = replace(tracker, typical_peak=typical_peak)
@@ -213,9 +199,8 @@ def _with_companion(tracker: StarTracker, frames: Cube, mean: Image) -> StarTrac
     detail = narrow - wide
     core = detail[reach, reach]
     # What is round, such as an Airy ring, is no companion.
-    detail -= (np.bincount(rings.ravel(), detail.ravel()) / np.bincount(rings.ravel()).clip(1))[
-        rings
-    ]
+    ring_means = np.bincount(rings.ravel(), detail.ravel()) / np.bincount(rings.ravel()).clip(1)
+    detail -= ring_means[rings]
     detail[rings < 5 * tracker.sigma] = 0
     # If the alignment flips, half of the companion's light lies on the other side.
     both = detail + np.maximum(detail[::-1, ::-1], 0)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from emccdproc._utils.types import Array, Mask, PerFrame, Shifts
-from emccdproc._utils.validators import check_number
+from emccdproc._utils import Array, Mask, PerFrame, Shifts, check_number
 from emccdproc.io.provenance import package_version
 from emccdproc.lucky.measure import Measurements
 
@@ -42,14 +41,9 @@ def frame_table(found: Measurements, keep: float, quality: Any) -> Table:
     if not seen.any():
         raise ValueError("No frame has a quality. Check the guide, and any function of your own.")
     shifts = np.where(seen[:, None], found.position[seen].mean(axis=0) - found.position, 0.0)
-    meta = {
-        "EMFILE": "frames",
-        "EMFORMAT": FORMAT_VERSION,
-        "EMVERS": package_version(),
-        "EMNMEAS": len(seen),
-        "EMALIGN": found.align,
-        "EMQUAL": "function" if callable(quality) else quality,
-    }
+    meta = {"EMFILE": "frames", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
+    measure = "function" if callable(quality) else quality
+    meta.update(EMNMEAS=len(seen), EMALIGN=found.align, EMQUAL=measure)
     columns = [np.arange(len(seen)), found.quality, *shifts.T, best(found.quality, keep)]
     return Table(columns, names=_COLUMNS, meta=meta)
 

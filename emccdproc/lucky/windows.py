@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from emccdproc._utils import Array, Cube, FrameNumbers, Positions
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, Cube, FrameNumbers, Positions
 
 # No optical image is this much brighter in a pixel than on both sides of it.
 _MAX_PIXEL_CONTRAST = np.float32(2.5)
-# Nor is any frame's peak this much higher than the usual one.
+# Nor is any frame's peak this much higher than the typical one.
 _MAX_PEAK_RATIO = 5
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from emccdproc._utils.types import Array, Frames, Header, Region
+from emccdproc._utils import Array, Frames, Header, Region
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
@@ -36,9 +36,7 @@ def plot_diagnostics(
         The camera.
     frames : frames, optional
         Science frames, which are counted for this.
-    method, threshold : optional
-        As for `bayes_photon_count`.
-    raw, saturation, overscan, skip, partial, threads, progress, client : optional
+    method, threshold, raw, saturation, overscan, skip, partial, threads, progress, client
         As for `bayes_photon_count`.
 
     Returns
@@ -118,9 +116,8 @@ def _agreement(ax: Axes, found: Estimate, counted: Array) -> None:
         flux = plain.mean() / found.frames.n
         ax.errorbar(flux, excess.mean(), excess.std() / np.sqrt(group.size), fmt="o", color="C0")
     ax.axhspan(-2, 2, color="0.9")
-    ax.set(
-        title="Count against plain sum", xlabel="photons per pixel per frame", ylabel="excess (%)"
-    )
+    ax.set_title("Count against plain sum")
+    ax.set(xlabel="photons per pixel per frame", ylabel="excess (%)")
     if ax.containers:
         ax.set_xscale("log")
         low, high = ax.get_xlim()

@@ -54,9 +54,8 @@ def lucky_figure(long: Any, lucky: Any, table: Any) -> Figure:
     (left, right), (ranks, motion) = figure.subplots(2, 2, height_ratios=(3, 2))
     n_long, n_lucky = long.meta["NCOMBINE"], lucky.meta["NCOMBINE"]
     fine = lucky.meta["EMUPSAMP"]
-    picture = draw_image(
-        right, lucky, f"lucky: the best {n_lucky} frames", frames=n_lucky / fine**2
-    )
+    title = f"lucky: the best {n_lucky} frames"
+    picture = draw_image(right, lucky, title, frames=n_lucky / fine**2)
     draw_image(left, long, f"long exposure: all {n_long} frames", picture.norm, n_long)
     label = f"{_escaped(lucky.unit)} per detector pixel per frame"
     draw_colorbar(figure, picture, [left, right], label)

@@ -5,8 +5,7 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
-from emccdproc._utils.types import Frames, Region
-from emccdproc._utils.validators import check_count
+from emccdproc._utils import Frames, Region, check_count
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel

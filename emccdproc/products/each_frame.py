@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from emccdproc._utils.types import Frames, Image, Mask, Region
-from emccdproc._utils.validators import check_choice
+from emccdproc._utils import Frames, Image, Mask, Region, check_choice
 from emccdproc.accumulate.runner import Progress, Runner, chunk_length
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
@@ -68,10 +67,8 @@ def count_each_frame(
     image = result.ccd(job.stack.first, "count_each_frame", add_keyword)
     sigma = np.broadcast_to(image.uncertainty.array / math.sqrt(len(photons)), photons.shape)
     mask = np.isnan(photons) | image.mask
-    return CCDData(
-        np.nan_to_num(photons, copy=False), StdDevUncertainty(sigma), mask, unit=image.unit,
-        meta=image.meta, wcs=image.wcs,
-    )  # fmt: skip
+    errors, data = StdDevUncertainty(sigma), np.nan_to_num(photons, copy=False)
+    return CCDData(data, errors, mask, unit=image.unit, meta=image.meta, wcs=image.wcs)
 
 
 def _add_estimates(

@@ -8,12 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emccdproc._utils.types import Array, FrameNumbers, Frames, Mask, Pixels, Planes
-from emccdproc._utils.validators import check_choice
+from emccdproc._utils import Array, FrameNumbers, Frames, Mask, Pixels, Planes, check_choice
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.driver import accumulate
-from emccdproc.accumulate.flat import Flat
-from emccdproc.accumulate.geometry import Geometry, check_upsample
+from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
 from emccdproc.accumulate.runner import Runner
 from emccdproc.accumulate.sums import CleanSums, Sums
 from emccdproc.calibration.calibrate import Calibration, calibrate

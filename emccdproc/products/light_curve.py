@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Array, Frames, Planes, Region, Shape
-from emccdproc._utils.validators import check_count, check_number
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Array, Frames, Planes, Region, Shape, check_count, check_number, warn
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
@@ -120,14 +118,10 @@ def light_curve(
     if apertures.isscalar:
         columns = {name: column[:, 0] for name, column in columns.items()}
     middles = np.cumsum(bins.n_frames) - (bins.n_frames + 1) / 2
-    seconds = (
-        middles * cycle + min(job.counting.accumulator.calibration.exposure or cycle, cycle) / 2
-    )
-    return TimeSeries(
-        time=start + seconds * u.s,
-        data={**columns, "n_frames": bins.n_frames},
-        meta=result_cards(bins.cards),
-    )
+    exposure = job.counting.accumulator.calibration.exposure or cycle
+    seconds = middles * cycle + min(exposure, cycle) / 2
+    columns["n_frames"] = bins.n_frames
+    return TimeSeries(time=start + seconds * u.s, data=columns, meta=result_cards(bins.cards))
 
 
 def _clock(part: Part, start: Any, cycle: Any) -> tuple[Any, float]:

@@ -8,8 +8,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils.types import Frames, Region
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Frames, Region, warn
 from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.accumulate.sums import CleanSums, FrameTotals
@@ -112,6 +111,5 @@ def _pooled_level(
     nothing = np.zeros((1, 1, 1), bool)
     pooled, _ = estimate(CleanSums(values, frames, nothing, nothing), estimator, calibration, flat)
     total, variance, _ = electrons(pooled, estimator, calibration, None)
-    return total.item() / n_samples * u.electron, math.sqrt(
-        variance.item()
-    ) / n_samples * u.electron
+    per_sample = u.electron / n_samples
+    return total.item() * per_sample, math.sqrt(variance.item()) * per_sample

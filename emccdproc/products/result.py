@@ -1,19 +1,16 @@
 """The result of a count, with its warnings, and the `CCDData` that users get from it."""
 
-from __future__ import annotations
-
 import math
 import operator
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from emccdproc._utils.types import Array, Mask, Pixels
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Array, Mask, Pixels, warn
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.sums import CleanSums, FrameTotals, Sums, reject_cosmic_rays
@@ -34,7 +31,7 @@ class Estimates:
     bins: dict[int, Estimate]
     evidence: FlickerEvidence
 
-    def __iadd__(self, other: Estimates) -> Estimates:
+    def __iadd__(self, other: Self) -> Self:
         self.bins.update(other.bins)
         self.evidence += other.evidence
         return self
@@ -63,14 +60,9 @@ class Result:
             values, variance = (array * geometry.upsample**-2 for array in (values, variance))
         header, wcs = header_and_wcs(part.header, part.wcs)
         record_count(header, step, self.cards, add_keyword)
-        return CCDData(
-            geometry.image(values),
-            unit=unit,
-            uncertainty=StdDevUncertainty(geometry.image(np.sqrt(variance)), copy=False),
-            mask=geometry.image(self.mask[bins]),
-            meta=header,
-            wcs=geometry.moved_wcs(wcs, self.mean_shift),
-        )
+        data, sigma, mask = map(geometry.image, (values, np.sqrt(variance), self.mask[bins]))
+        errors, wcs = StdDevUncertainty(sigma, copy=False), geometry.moved_wcs(wcs, self.mean_shift)
+        return CCDData(data, uncertainty=errors, mask=mask, unit=unit, meta=header, wcs=wcs)
 
 
 @dataclass(frozen=True)

@@ -1,23 +1,18 @@
 """The tally as observatory software uses it: frames in as they come, an image at any time."""
 
-from __future__ import annotations
-
 import copy
 import threading
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from astropy.nddata import CCDData
 
-from emccdproc._utils.types import Frames, Region
-from emccdproc._utils.validators import check_choice
-from emccdproc._utils.warning import warn
+from emccdproc._utils import Frames, Region, check_choice, warn
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.driver import accumulate
-from emccdproc.accumulate.flat import Flat
-from emccdproc.accumulate.geometry import Geometry, check_upsample
+from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
 from emccdproc.accumulate.runner import Progress, Runner, chunk_length
 from emccdproc.accumulate.sums import Sums
 from emccdproc.calibration.calibrate import calibrate
@@ -133,7 +128,7 @@ class Tally:
         result = counting.finish(counting.estimates(counting.clean(state._sums)))
         return result.ccd(state._first, "bayes_photon_count", add_keyword)
 
-    def empty_copy(self) -> Tally:
+    def empty_copy(self) -> Self:
         """Return a tally with no frames and this one's calibration, which is now fixed."""
         with self._lock:
             self._calibrated()
@@ -141,7 +136,7 @@ class Tally:
         empty._sums, empty._waiting, empty._n_waiting = None, [], 0
         return empty
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: Self) -> Self:
         if not isinstance(other, Tally):
             return NotImplemented
         total, other = copy.copy(self), copy.copy(other)
@@ -149,9 +144,7 @@ class Tally:
             raise ValueError("Tallies of different models cannot be added. Add their images.")
         remedy = "Make the second with first.empty_copy(), or add their images."
         ours, theirs = (vars(each._options) | each._layout for each in (total, other))
-        if unlike := [
-            name for name in ours if _comparable(ours[name]) != _comparable(theirs[name])
-        ]:
+        if unlike := [key for key in ours if _comparable(ours[key]) != _comparable(theirs[key])]:
             raise ValueError(f"These tallies differ in {' and '.join(unlike)}. {remedy}")
         if other._first is not None:
             total._accept(other._first, other._settings)
@@ -214,9 +207,8 @@ class Tally:
                 return
             accumulator = self._calibrated()
             if self._n_waiting >= _batch(accumulator):
-                self._count(
-                    self._n_waiting - self._n_waiting % accumulator.calibration.baseline.pool
-                )
+                pool = accumulator.calibration.baseline.pool
+                self._count(self._n_waiting // pool * pool)
 
     def _calibrated(self) -> Accumulator:
         if self._accumulator is None:

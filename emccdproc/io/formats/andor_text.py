@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from emccdproc._utils.types import Array, Cube
+from emccdproc._utils import Array, Cube
 from emccdproc.io.parts import Part, Reader
 
 _LONGEST_LINE = 2**20

@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from emccdproc._utils import Array, Cube, Header
 from emccdproc._utils.compile import kernel
-from emccdproc._utils.types import Array, Cube, Header
 from emccdproc.io.dialects import lookup, number
 from emccdproc.io.formats.fits_cards import BLOCK, next_header
 from emccdproc.io.parts import BinaryPart, Part, Reader, frames_and_shape, open_binary
@@ -131,15 +131,9 @@ def _ends_in_header(file: Any) -> bool:
 def _plain_part(path: Path, compression: str | None, header: Header, offset: int) -> BinaryPart:
     name = f"'{path}'"
     scale, zero, blank = (number(lookup(header, k)) for k in ("BSCALE", "BZERO", "BLANK"))
-    return BinaryPart(
-        name,
-        *frames_and_shape(name, _axes(header)),
-        path,
-        offset,
-        np.dtype(_DTYPES[header["BITPIX"]]),
-        compression=compression,
-        decode=functools.partial(_decode, scale=scale or 1, zero=zero or 0, blank=blank),
-    )
+    decode = functools.partial(_decode, scale=scale or 1, zero=zero or 0, blank=blank)
+    size, dtype = frames_and_shape(name, _axes(header)), np.dtype(_DTYPES[header["BITPIX"]])
+    return BinaryPart(name, *size, path, offset, dtype, compression=compression, decode=decode)
 
 
 def parts(path: Path, compression: str | None) -> list[Part]:

@@ -1,7 +1,5 @@
 """FITS headers, read so cheaply that thousands of files cost little more than their pixels."""
 
-from __future__ import annotations
-
 import functools
 import re
 from typing import Any
@@ -46,9 +44,7 @@ class Cards:
     def parsed(self) -> Any:
         """Return the whole `~astropy.io.fits.Header`."""
         # Astropy would warn about each illegal card, and later refuse to write it.
-        legal = (
-            card if _LEGAL_CARD.match(card) else f"COMMENT {card[:72]}" for card in self._cards
-        )
+        legal = (c if _LEGAL_CARD.match(c) else f"COMMENT {c[:72]}" for c in self._cards)
         header = fits.Header.fromstring("".join(legal))
         if self.primary is not None:
             header.extend(self.primary.parsed(), unique=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from emccdproc.io.parts import BinaryPart, Part
+from emccdproc.io.parts import BinaryPart, Part, camera_part
 
 _HEADER = struct.Struct("<14s7i40s40s40s2q")
 
@@ -19,16 +19,10 @@ def part(path: Path, start: bytes) -> Part:
         raise ValueError(f"'{path}' is a colour video. An EMCCD's frames are monochrome.")
     texts = (name.split(b"\0")[0].decode("latin-1").strip() for name in names)
     cards = zip(("OBSERVER", "INSTRUME", "TELESCOP"), texts, strict=True)
-    found = BinaryPart(
-        f"'{path}'",
-        n_frames,
-        (height, width),
-        path,
-        _HEADER.size,
-        np.dtype("u1" if depth <= 8 else ">u2" if flag else "<u2"),
-        header={key: text for key, text in cards if text},
-        from_camera=True,
-    ).limited_to(path.stat().st_size)
+    dtype = "u1" if depth <= 8 else ">u2" if flag else "<u2"
+    found = camera_part(path, n_frames, (height, width), _HEADER.size, dtype)
+    found.header = {key: text for key, text in cards if text}
+    found.limited_to(path.stat().st_size)
     if depth > 8 and found.n_frames:
         found.dtype = _byte_order(found)
     return found

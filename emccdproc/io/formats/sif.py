@@ -3,9 +3,7 @@
 import io
 from pathlib import Path
 
-import numpy as np
-
-from emccdproc.io.parts import BinaryPart, Part
+from emccdproc.io.parts import Part, camera_part
 
 _CARDS = {
     "EXPTIME": "ExposureTime",
@@ -44,14 +42,7 @@ def part(path: Path) -> Part:
             _, (width, height), n_frames, info = _open(file)
         except (ValueError, UnboundLocalError) as error:
             raise EOFError(f"its header cannot be read: {error}") from error
-    return BinaryPart(
-        f"'{path}'",
-        n_frames,
-        (height, width),
-        path,
-        info["offset"],
-        np.dtype("<f4"),
-        header={key: info[name] for key, name in _CARDS.items() if name in info},
-        unit=info["DataType"].decode("latin-1"),
-        from_camera=True,
-    ).limited_to(path.stat().st_size)
+    found = camera_part(path, n_frames, (height, width), info["offset"], "<f4")
+    found.header = {key: info[name] for key, name in _CARDS.items() if name in info}
+    found.unit = info["DataType"].decode("latin-1")
+    return found.limited_to(path.stat().st_size)

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from emccdproc.io.parts import BinaryPart, Part
+from emccdproc.io.parts import BinaryPart, Part, camera_part
 
 HEADER_BYTES = 4100
 _FIELDS = {
@@ -50,15 +50,10 @@ def part(path: Path, start: bytes) -> Part:
     name, size = f"'{path}'", path.stat().st_size
     if _field(start, "version") >= 3:
         return _version_3(name, path, _field(start, "footer"), size)
-    found = BinaryPart(
-        name,
-        max(_field(start, "frames"), 0),
-        (_field(start, "height"), _field(start, "width")),
-        path,
-        HEADER_BYTES,
-        np.dtype(_DTYPES[_field(start, "type")]),
-        from_camera=True,
+    n_frames, height, width, kind = (
+        _field(start, n) for n in ("frames", "height", "width", "type")
     )
+    found = camera_part(path, max(n_frames, 0), (height, width), HEADER_BYTES, _DTYPES[kind])
     # A count that was kept in 16 bits has wrapped if the file is longer by its period.
     held = (size - HEADER_BYTES) // found.frame_bytes
     if held > found.n_frames and (held - found.n_frames) % 65536 == 0:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from emccdproc._utils.types import Cube, Shape
+from emccdproc._utils import Cube, Shape
 from emccdproc.io.parts import BinaryPart, Part, Reader
 
 
