@@ -4,7 +4,6 @@ from photutils.aperture import CircularAperture
 from scipy import ndimage
 
 from emccdproc import EMCCDWarning, select_frames, simulate_frames
-from emccdproc.lucky.windows import cut_windows, despiked, gaussian, smoothed
 from tests.scenes import PAPER, disc, speckle_field, speckles, star
 
 SHAPE = (96, 96)
@@ -23,23 +22,6 @@ def taken(light):
 def misses(table, motion=MOTION):
     errors = np.column_stack([table["dy"], table["dx"]]) + motion
     return np.hypot(*(errors - np.median(errors, axis=0)).T)
-
-
-def test_kernels_agree_with_their_twins(rng):
-    frames = rng.exponential(1, (3, 20, 30)).astype(np.float32) ** 3 - 2
-    windows = cut_windows(frames, np.array([2]), np.array([[-3, 25]]), 9, 8)
-    np.testing.assert_array_equal(windows[0], np.pad(frames[2], 10)[7:16, 35:43])
-    taps = gaussian(1.3)
-    expected = ndimage.correlate(frames, np.outer(taps, taps)[None], mode="constant")
-    np.testing.assert_allclose(smoothed(frames, taps), expected, atol=1e-4)
-    down, along = (
-        ndimage.maximum_filter(frames, footprint=np.reshape([1, 0, 1], shape), mode="constant")
-        for shape in ((1, 3, 1), (1, 1, 3))
-    )
-    beside = np.maximum(np.minimum(down, along), 0)
-    limit = 2.5 * beside + 1
-    expected = np.where(frames > 2 * limit, beside, np.minimum(frames, limit))
-    np.testing.assert_allclose(despiked(frames, 1.0), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", [PAPER, None])

@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from emccdproc import simulate_frames
+from emccdproc._utils.arrays import read_only
+from emccdproc.accumulate.kernel import N_SUMS, add_frames
+from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
+from emccdproc.bias.baseline import BiasPattern, trail_filter
+from emccdproc.calibration.threshold import ThresholdGrid
+from emccdproc.camera.model import noise_of
+from tests.accumulate import twins
+from tests.scenes import PAPER, star
+
+TERM_SHAPE = ThresholdGrid(noise_of(PAPER), 11.5, None).term_shape
+
+# The kernel takes 32 pixels at once, and in another way if three more lie on each side.
+widths = st.integers(1, 70) | st.sampled_from([2, 3, 31, 32, 33, 38, 63, 64, 65, 66, 67, 96, 99])
+shapes = st.tuples(st.integers(1, 140), st.integers(1, 9), widths)
+trails = st.sampled_from([(), (0.18,), (0.1, 0.03)])
+each_direction = pytest.mark.parametrize("direction", [1, -1])
+each_dtype = pytest.mark.parametrize("dtype", [np.uint16, np.float32])
+
+
+def as_taken(values, dtype, trail, direction, rng):
+    """Return the samples, with gaps if they can have any, their zeros and their pattern."""
+    samples = values.astype(dtype)
+    if dtype == np.float32:
+        samples[rng.random(samples.shape) < 0.03] = np.nan
+    zeros = rng.normal(500, 1, len(samples)).astype(np.float32)
+    offsets = rng.normal(0, 1, samples.shape[1:]).astype(np.float32)
+    return read_only(samples), zeros, BiasPattern(offsets, trail_filter(trail), direction)
+
+
+def lit_frames(shape, dtype, trail, direction, rng):
+    values = simulate_frames(np.ones(shape[1:]), PAPER, shape[0], rng=rng).data
+    limits = np.where(rng.random(shape[1:]) < 0.1, np.nan, 500).astype(np.float32)
+    return *as_taken(values, dtype, trail, direction, rng), limits
+
+
+@each_dtype
+@each_direction
+@given(shapes, trails, st.sampled_from([0, 1, 3, 40]), st.sampled_from([1, 11]))
+# The kernel goes through frames this large in more than one band of rows.
+@example((20, 130, 67), (0.18,), 3, 11)
+def test_add_frames_agrees_with_its_twin(dtype, direction, shape, trail, reach, run):
+    rng = np.random.default_rng(shape)
+    samples, zeros, pattern, limits = lit_frames(shape, dtype, trail, direction, rng)
+    # Runs of frames that move alike are added together.
+    moves = rng.integers(-reach, reach + 1, (shape[0], 2)).repeat(run, axis=0)[: shape[0]]
+    moves = np.clip(moves, np.negative(shape[1:]), shape[1:])
+    arguments = samples, np.arange(shape[0]), zeros, moves, pattern, limits, TERM_SHAPE
+    sums, flagged = np.zeros((N_SUMS, *shape[1:])), np.zeros(shape[:2], bool)
+
+    add_frames(*arguments, (True, True), sums, flagged)
+
+    expected, passed = twins.add_frames(*arguments)
+    np.testing.assert_allclose(sums, expected, atol=0.02)
+    if not reach:
+        np.testing.assert_array_equal(flagged, passed.any(axis=2))
+    # A sample that moves off the image may flag its row or not.
+    lands = [ndimage.shift(np.ones(shape[1:], bool), -move, order=0) for move in moves]
+    assert flagged[(passed & lands).any(axis=2)].all()
+    assert not flagged[~passed.any(axis=2)].any()
+
+
+@each_dtype
+@pytest.mark.parametrize("above", [False, True])
+@pytest.mark.parametrize("shaped", [False, True])
+def test_add_frames_adds_only_the_chosen_frames_to_the_wanted_sums(dtype, above, shaped, rng):
+    samples, zeros, pattern, limits = lit_frames((30, 5, 70), dtype, (0.18,), 1, rng)
+    chosen = np.flatnonzero(rng.random(30) < 0.5)
+    arguments = samples, chosen, zeros, np.zeros((30, 2), np.int64), pattern, limits, TERM_SHAPE
+    sums, flagged = np.full((N_SUMS + 1, 5, 70), 7.0), np.zeros((30, 5), bool)
+
+    add_frames(*arguments, (above, shaped), sums, flagged)
+
+    expected, passed = twins.add_frames(*arguments)
+    made = np.array([True, True, above, shaped, shaped, shaped, False])
+    np.testing.assert_allclose(sums[made], 7 + expected[made[:N_SUMS]], atol=0.02)
+    np.testing.assert_array_equal(sums[~made], 7)
+    np.testing.assert_array_equal(flagged[chosen], passed[chosen].any(axis=2))
+    assert not np.delete(flagged, chosen, axis=0).any()
+
+
+def struck_frames(shape, rng):
+    """Return frames with spikes, tails, blobs, tracks, speckles and samples at both ceilings."""
+    values = simulate_frames(np.full(shape[1:], 0.3), PAPER, shape[0], rng=rng).data.astype(float)
+    for frame in values:
+        for kind in rng.integers(0, 6, 4):
+            y, x = rng.integers(0, shape[1:])
+            if kind == 0:
+                frame[y, x] = rng.choice([2500, 16383, 60000])
+            elif kind == 1:
+                tail = frame.ravel()[y * shape[2] + x :: rng.choice([1, -1])]
+                tail += 9000 * np.exp(-np.arange(tail.size) / rng.uniform(1, 8))
+            elif kind == 2:
+                frame[y : y + rng.integers(2, 8), x] += 3000 * 0.5 ** rng.integers(0, 4)
+            elif kind == 3:
+                frame[y : y + 2, x : x + 3] += rng.uniform(600, 2000)
+            elif kind == 4:
+                frame += 3e5 * star(shape[1:], y, x, rng.uniform(2, 4))
+            else:
+                frame[y, x] += 4000
+                frame[max(y - rng.integers(1, 7), 0) : y, x] += 600
+    return values.clip(0, 60000)
+
+
+@each_dtype
+@each_direction
+@given(
+    st.tuples(st.integers(1, 5), st.integers(1, 24), widths), trails, st.sampled_from([0.55, 1.0])
+)
+@example((30, 24, 33), (0.18,), 0.55)
+def test_flag_outliers_agrees_with_its_twin(dtype, direction, shape, trail, track_share):
+    rng = np.random.default_rng(shape)
+    samples, zeros, pattern = as_taken(struck_frames(shape, rng), dtype, trail, direction, rng)
+    cosmic_ray = rng.uniform(1500, 2500, shape[1:]).astype(np.float32)
+    cosmic_ray[rng.random(shape[1:]) < 0.03] = np.nan
+    robust_mean = rng.uniform(-5, 40, shape[1:]).astype(np.float32)
+    limits = OutlierLimits(cosmic_ray, robust_mean, 84.0, 3.9, 60000.0, track_share)
+    arguments = samples, rng.random(shape[:2]) < 0.8, zeros, pattern, limits
+
+    places, values = flag_outliers(*arguments)
+
+    expected_places, expected_values = twins.flag_outliers(*arguments)
+    np.testing.assert_array_equal(places, expected_places)
+    np.testing.assert_allclose(values, expected_values, atol=0.02)
+    if shape[0] == 30:
+        assert np.bitwise_or.reduce(places[:, 3]) == 0b11111, "Each kind of mark must occur."

@@ -1,0 +1,67 @@
+"""What the kernels of ``emccdproc.bias`` compute, in NumPy."""
+
+import numpy as np
+from scipy import ndimage
+
+
+def earlier(values, lag, direction):
+    """Return the values read ``lag`` pixels before, with zeros before the start of a row."""
+    return ndimage.shift(values, (0, 0, lag * direction), order=0)
+
+
+def subtract(samples, frame_zeros, pattern):
+    """
+    Take off each frame's zero, each pixel's offset, and the trails of the three samples before.
+
+    A gap takes the next sample with it, and the two after that lose only the nearest trail.
+    """
+    offsets, taps, direction = pattern
+    values = samples.astype(float) - frame_zeros[:, None, None] - offsets
+    if not taps.any():
+        return values
+    one, two, three = (taps[lag - 1] * earlier(values, lag, direction) for lag in (1, 2, 3))
+    return values - one - np.nan_to_num(two + three)
+
+
+def bin_probe(samples, pattern, zero, probe, dither, bins, pool):
+    """
+    Return a histogram of the cleaned, dithered samples of the probe for each ``pool`` frames.
+
+    The end bins hold all beyond them, and a sample in the trail of a gap is left out.
+    """
+    values = subtract(samples, np.full(len(samples), zero), pattern)
+    for lag in (1, 2, 3) if pattern.taps.any() else ():
+        values[earlier(np.isnan(samples), lag, pattern.direction)] = np.nan
+    values = values[:, *probe] + dither
+    edges = [-np.inf, *(bins.centres[1:] - bins.width / 2), np.inf]
+    pools = np.split(values, range(pool, len(values), pool))
+    return np.array([np.histogram(some[~np.isnan(some)], edges)[0] for some in pools])
+
+
+def locate(histograms, psi, first_tap):
+    """
+    Find where each histogram, correlated with ``psi``, falls through zero most steeply.
+
+    Return that place in bins, its error, and the fall per sample; or 0, inf and 0 if none.
+    """
+    return tuple(np.transpose([_steepest_root(counts, psi, first_tap) for counts in histograms]))
+
+
+def _steepest_root(counts, psi, first_tap):
+    # The end bins hold all beyond them, so psi stays clear of them.
+    under_psi = np.lib.stride_tricks.sliding_window_view(counts[1:-2], psi.shape[1])
+    places = np.arange(len(under_psi)) + 1 - first_tap
+    # Row k of psi gives the score k substeps above a bin.
+    scores = under_psi @ psi.T
+    here, above = scores[:-1, 0], scores[1:, 0]
+    # The peak is neither among the lowest 0.2% of the samples nor among the highest 10%.
+    up_to, total = np.cumsum(counts), counts.sum()
+    likely = (up_to[places[:-1] + 1] >= 0.002 * total) & (up_to[places[:-1] - 2] <= 0.9 * total)
+    falls = np.where(likely & (here > 0) & (above <= 0), here - above, 0)
+    if not falls.any():
+        return 0, np.inf, 0
+    best = np.argmax(falls)
+    past = np.argmax(scores[best] <= 0)
+    substeps = np.interp(0, scores[best, [past, past - 1]], [past, past - 1])
+    error = np.sqrt(under_psi[best] @ psi[0] ** 2) / falls[best]
+    return places[best] + substeps / (len(psi) - 1), error, falls[best] / total

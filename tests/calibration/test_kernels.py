@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from emccdproc._utils.arrays import DITHER
+from emccdproc.calibration.limits import mean_images
+from emccdproc.calibration.sky import SkySums, _add_sky, sky_bins
+from emccdproc.camera.histogram_fit import Bins
+from emccdproc.camera.model import noise_of
+from tests.calibration import twins
+from tests.scenes import PAPER
+
+widths = st.integers(1, 70) | st.sampled_from([31, 32, 33, 63, 64, 65])
+shapes = st.tuples(st.integers(1, 12), st.integers(1, 9), widths)
+gap_shares = st.sampled_from([0, 0.1, 0.7])
+
+
+def with_gaps(values, share, rng):
+    return np.where(rng.random(values.shape) < share, np.nan, values).astype(np.float32)
+
+
+@given(shapes, gap_shares)
+def test_mean_images_agrees_with_its_twin(shape, share):
+    rng = np.random.default_rng(shape)
+    cleaned = with_gaps(rng.normal(size=shape), share, rng)
+    np.testing.assert_allclose(mean_images(cleaned), twins.mean_images(cleaned), atol=1e-6)
+
+
+def test_usual_level_is_a_median_of_three_means(rng):
+    values = rng.normal(size=(11, 5, 6)).astype(np.float32)
+    values[0, 1, 2] = np.nan
+    mean, usual = mean_images(values)
+    np.testing.assert_allclose(mean, np.nanmean(values, axis=0), atol=1e-6)
+    thirds = [np.nanmean(values[start::3], axis=0) for start in range(3)]
+    np.testing.assert_allclose(usual, np.median(thirds, axis=0), atol=1e-6)
+
+
+@given(shapes, gap_shares, st.integers(0, 100), st.integers(1, 3))
+# The kernel empties its float32 sums every 512 rows.
+@example((32, 16, 5), 0.1, 0, 1)
+@example((40, 30, 33), 0.1, 7, 2)
+def test_add_sky_agrees_with_its_twin(shape, share, first_frame, width):
+    rng = np.random.default_rng(shape)
+    # Whole eighths and odd sixteenths never add up to the edge of a bin, where rounding decides.
+    cleaned = with_gaps(rng.integers(-100, 400, shape) / 8, share, rng)
+    dither = (np.floor(DITHER * 8) + 0.5) / 8
+    blank, bins = with_gaps(np.zeros(shape[1:]), share, rng), Bins(-6.0, width, 15)
+    counts, pairs = np.zeros(bins.size, np.int64), np.zeros((3, 3))
+    _add_sky(cleaned, blank, dither, first_frame, bins, counts, pairs)
+    expected_counts, expected_pairs = twins.add_sky(cleaned, blank, dither, first_frame, bins)
+    np.testing.assert_array_equal(counts, expected_counts)
+    np.testing.assert_allclose(pairs, expected_pairs, rtol=1e-6)
+
+
+def test_sky_sums_are_a_histogram_and_covariances(rng):
+    values = (rng.normal(0, 3, (20, 30, 40)) + rng.normal(0, 2, (20, 1, 40))).astype(np.float32)
+    bins = sky_bins(noise_of(PAPER))
+    sums = SkySums.of(values, np.ones((30, 40), bool), bins)
+    assert sums.counts.sum() == values.size
+    assert np.average(bins.centres, weights=sums.counts) == pytest.approx(values.mean(), abs=0.01)
+    across = np.cov(values[:, 1:].ravel(), values[:, :-1].ravel())[0, 1]
+    assert sums.covariances()[0] == pytest.approx(across, rel=1e-3)

@@ -1,0 +1,40 @@
+"""What the kernels of ``emccdproc.calibration`` compute, in NumPy."""
+
+import numpy as np
+
+
+def dithered(cleaned, dither, first_frame):
+    """Add the ``dither`` over and over, running on through rows that are padded to odd length."""
+    n_frames, height, width = cleaned.shape
+    endless = np.resize(dither, (first_frame + n_frames, height, width | 1))
+    return cleaned.astype(float) + endless[first_frame:, :, :width]
+
+
+def add_sky(cleaned, blank, dither, first_frame, bins):
+    """
+    Return a histogram of the dithered samples, leaving out pixels where ``blank`` is NaN.
+
+    Return also the number, sum and summed product of pairs a row apart, a frame apart, and both.
+    """
+    sky = cleaned.astype(float) + blank
+    values = dithered(sky, dither, first_frame)
+    edges = bins.first + bins.width * (np.arange(bins.size + 1) - 0.5)
+    counts, _ = np.histogram(values[~np.isnan(values)], edges)
+    pairs = (sky[:, :-1], sky[:, 1:]), (sky[:-1], sky[1:]), (sky[:-1, :-1], sky[1:, 1:])
+    sums = [(np.sum(~np.isnan(a + b)), np.nansum(a + b), np.nansum(a * b)) for a, b in pairs]
+    return counts, np.array(sums)
+
+
+def mean_images(cleaned):
+    """
+    Return each pixel's mean without its gaps, and the median of the means of every third frame.
+
+    The mean stands in for a third that has no sample.
+    """
+
+    def mean_of(frames):
+        with np.errstate(invalid="ignore"):
+            return np.nansum(frames, axis=0, dtype=float) / np.sum(~np.isnan(frames), axis=0)
+
+    mean, thirds = mean_of(cleaned), [mean_of(cleaned[start::3]) for start in range(3)]
+    return mean, np.median(np.where(np.isnan(thirds), mean, thirds), axis=0)
