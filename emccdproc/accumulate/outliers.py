@@ -29,17 +29,13 @@ class OutlierLimits(NamedTuple):
 def _cleaned(frame: Image, zero: float, pattern: BiasPattern, y: int, x: int) -> float:
     """Return one sample as the counting pass sees it."""
     offsets, taps, direction = pattern
-    own = np.float32(frame[y, x]) - zero - offsets[y, x]
-    if taps[0] == 0 and taps[1] == 0:
-        return own
-    one = two = three = np.float32(0)
-    for lag in range(3, 0, -1):
+    value = np.float32(frame[y, x]) - zero - offsets[y, x]
+    for lag in range(1, 4 if taps[0] != 0 or taps[1] != 0 else 1):
         column = x - lag * direction
-        inside = 0 <= column < frame.shape[1]
-        three, two = two, one
-        one = np.float32(frame[y, column]) - zero - offsets[y, column] if inside else np.float32(0)
-    further = taps[1] * two + taps[2] * three
-    return own - (taps[0] * one + (np.float32(0) if np.isnan(further) else further))
+        # A missing sample takes the next one with it; its faint effect further on is let pass.
+        if 0 <= column < frame.shape[1] and (lag == 1 or not np.isnan(frame[y, column])):
+            value -= taps[lag - 1] * (np.float32(frame[y, column]) - zero - offsets[y, column])
+    return value
 
 
 @kernel

@@ -253,7 +253,7 @@ def _subtract(samples: Cube, frame_zeros: PerFrame, pattern: BiasPattern, cleane
                 row[x] = out[x] = np.float32(raw[x]) - frame_zero - offset[x]
             if first != 0 or second != 0:
                 for x in range(width):
-                    out[x] -= first * one[x] + _known(second * two[x] + third * three[x])
+                    out[x] -= first * one[x] + (second * _known(two[x]) + third * _known(three[x]))
 
 
 @inlined

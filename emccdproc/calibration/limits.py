@@ -15,7 +15,7 @@ def mean_images(cleaned: Cube) -> tuple[Image, Image]:
     """
     Return each pixel's mean, and a mean that one cosmic ray cannot move.
 
-    The second is the median of the means of every third frame. NaN counts as zero.
+    The second is the median of the means of every third frame. NaN is skipped.
     """
     n_frames, height, width = cleaned.shape
     mean, robust_mean = np.empty((height, width), np.float32), np.empty((height, width), np.float32)

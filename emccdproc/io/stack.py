@@ -20,8 +20,8 @@ from emccdproc.io.parts import ArrayPart, BinaryPart, Part, Reader, naming_damag
 _SAMPLES_IN_HEAD = 2**22
 _SIGMA_POWERS = {"std": 1, "var": 0.5, "ivar": -0.5}
 #: Values beyond these stand for "no data". No ADC has 24 bits, which is also as far as float32
-#: holds whole ADU. In other units, it is where squares would overflow float32.
-LARGEST_ADU, LARGEST_VALUE = 2.0**24, 2.0**60
+#: holds whole ADU. In other units, sums of squares would soon overflow float32.
+LARGEST_ADU, LARGEST_VALUE = 2.0**24, 2.0**48
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,11 @@ class Chunk:
         return len(self.data)
 
     def __getitem__(self, frames: slice | Array) -> Chunk:
-        return replace(self, **{k: v[frames] for k, v in vars(self).items() if v is not None})
+        return Chunk(**{k: v[frames] for k, v in vars(self).items() if v is not None})
+
+    def copy(self) -> Chunk:
+        """Return a chunk that shares no memory with the user's arrays."""
+        return Chunk(**{k: v.copy() for k, v in vars(self).items() if v is not None})
 
     def samples(self, largest: float = LARGEST_ADU) -> Cube:
         """Return the frames as kernels take them: uint16, or float32 with NaN gaps."""
@@ -206,28 +210,26 @@ def _runs(wanted: FrameNumbers | None, offset: int, n_frames: int) -> Iterable[t
     return [(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
-@contextmanager
-def _chunk_reader(part: Part, offset: int, with_sigma: bool) -> Iterator[Callable[..., Chunk]]:
-    """Give a function that reads a part's frames from ``start`` up to ``stop``."""
-    with ExitStack() as files:
-        read_data, read_mask = files.enter_context(part.open()), _side_reader(files, part.mask)
-        read_sigma = _side_reader(files, part.uncertainty if with_sigma else None)
+def _reader(files: ExitStack, part: Part, offset: int, with_sigma: bool) -> Callable[..., Chunk]:
+    """Open a part, and return a function that reads its frames from ``start`` up to ``stop``."""
+    read_data, read_mask = files.enter_context(part.open()), _side_reader(files, part.mask)
+    read_sigma = _side_reader(files, part.uncertainty if with_sigma else None)
 
-        def read(start: int, stop: int) -> Chunk:
-            with nullcontext() if isinstance(part, ArrayPart) else naming_damage(part.name):
-                data, sigma = read_data(start, stop), None
-            mask = None if read_mask is None else np.asarray(read_mask(start, stop), bool)
-            if isinstance(data, np.ma.MaskedArray):
-                data, mask = data.data, np.ma.getmaskarray(data) | (False if mask is None else mask)
-            if read_sigma is not None:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    sigma = read_sigma(start, stop) ** _SIGMA_POWERS[part.uncertainty_type]
-            data, index = np.asarray(data, data.dtype.newbyteorder("=")), np.arange(start, stop)
-            exposure = np.full(len(index), part.info.exposure, float)
-            mask = mask if mask is not None and mask.any() else None
-            return Chunk(data, offset + index, exposure, mask, sigma)
+    def read(start: int, stop: int) -> Chunk:
+        with nullcontext() if isinstance(part, ArrayPart) else naming_damage(part.name):
+            data, sigma = read_data(start, stop), None
+        mask = None if read_mask is None else np.asarray(read_mask(start, stop), bool)
+        if isinstance(data, np.ma.MaskedArray):
+            data, mask = data.data, np.ma.getmaskarray(data) | (False if mask is None else mask)
+        if read_sigma is not None:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                sigma = read_sigma(start, stop) ** _SIGMA_POWERS[part.uncertainty_type]
+        data = np.asarray(data, data.dtype.newbyteorder("="))
+        exposure = np.array([part.info.exposure], float).repeat(stop - start)
+        mask = mask if mask is not None and mask.any() else None
+        return Chunk(data, np.arange(offset + start, offset + stop), exposure, mask, sigma)
 
-        yield read
+    return read
 
 
 def _chunks(
@@ -246,7 +248,8 @@ def _chunks(
         if wanted is not None and offset > wanted[-1]:
             break
         if runs := _runs(wanted, offset, part.n_frames):
-            with _chunk_reader(part, offset, with_sigma) as read:
+            with ExitStack() as files:
+                read = _reader(files, part, offset, with_sigma)
                 for start, end in runs:
                     while start < end:
                         held.append(read(start, stop := min(end, start + room)))

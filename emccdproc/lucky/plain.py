@@ -10,7 +10,7 @@ from emccdproc.accumulate.runner import Runner, chunk_length
 from emccdproc.accumulate.sums import Sums
 from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack
 from emccdproc.products.cards import frame_cards
-from emccdproc.products.result import Result
+from emccdproc.products.result import NOTHING_LANDS, Result
 
 
 def _add_moments(geometry: Geometry, chunk: Chunk, sums: Sums | None) -> Sums:
@@ -36,6 +36,8 @@ def shift_and_add(stack: Stack, geometry: Geometry, wanted: FrameNumbers, runner
     size = chunk_length(stack.shape, copies=4)
     sums = runner.total(stack, functools.partial(_add_moments, geometry), size, wanted)
     count, total, squares = np.moveaxis(geometry.covered(sums.values), 1, 0)
+    if not count.any():
+        raise ValueError(NOTHING_LANDS.format(source=stack.first.name))
     mask, n = (count < 0.5)[None], np.maximum(count, 1)
     mean = total / n
     scatter = np.maximum(squares - total * mean, 0) / np.maximum(n - 1, 1)

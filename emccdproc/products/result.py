@@ -23,6 +23,8 @@ from emccdproc.io.parts import Part
 from emccdproc.io.provenance import header_and_wcs, record_count
 from emccdproc.products.cards import count_cards, frame_cards
 
+NOTHING_LANDS = "No sample of {source} lands on the image. Check the shifts and masks."
+
 
 @dataclass
 class Estimates:
@@ -104,9 +106,7 @@ class Counting:
         n_saturated = int(saturated.any(axis=(0, 1)).sum())
         _warn_of_samples(n_saturated, frames.n_under_floor, calibration.floor, self.source)
         if not any(found.count.any() for found in bins):
-            raise ValueError(
-                f"No sample of {self.source} lands on the image. Check the shifts and masks."
-            )
+            raise ValueError(NOTHING_LANDS.format(source=self.source))
         _warn_of_flux(bins[-1], estimator, flicker, self.source)
 
         values, variance, mask = (np.empty(saturated.shape, kind) for kind in (float, float, bool))

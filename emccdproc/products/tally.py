@@ -99,16 +99,12 @@ class Tally:
         """
         runner, stack = Runner(threads, progress, client), open_stack(frames).shifted(shifts)
         done = 0
-
-        def report(more: int, _: int | None) -> None:
-            runner.report(done + more, stack.n_frames)
-
+        onward = Runner(threads, lambda more, _: runner.report(done + more, stack.n_frames), client)
         for arrived in stack.as_they_arrive():
-            start = 0
-            while arrived.n_frames and start < arrived.n_frames:
-                wanted = range(start, arrived.n_frames)
-                taken = self._take(arrived, wanted, replace(runner, progress=report))
-                start, done = start + taken, done + taken
+            left = range(arrived.n_frames or 0)
+            while left:
+                taken = self._take(arrived, left, onward)
+                left, done = left[taken:], done + taken
 
     def image(self, *, method: str = "unbiased", add_keyword: Any = True) -> CCDData:
         """
@@ -164,15 +160,16 @@ class Tally:
             accumulator, n_waiting = self._accumulator, self._n_waiting
         batch = head_length(stack.shape) if accumulator is None else _batch(accumulator)
         if accumulator is not None and not n_waiting and len(frames) > batch:
-            pool = accumulator.calibration.baseline.pool
-            wanted = np.arange(frames.start, frames.stop - len(frames) % pool)
+            frames = frames[: len(frames) - len(frames) % accumulator.calibration.baseline.pool]
+            wanted = np.arange(frames.start, frames.stop)
             self._merge(accumulate(stack, runner, None, wanted, accumulator, lambda _, sums: sums))
         else:
-            wanted = np.array(frames[: batch - n_waiting % batch])
-            (chunk,) = stack.chunks(batch, wanted, with_sigma=accumulator is None)
-            self._wait(copy.deepcopy(chunk))
-            runner.report(len(wanted), None)
-        return len(wanted)
+            frames = frames[: batch - n_waiting % batch]
+            some = None if len(frames) == stack.n_frames else np.array(frames)
+            (chunk,) = stack.chunks(batch, some, with_sigma=accumulator is None)
+            self._wait(chunk.copy())
+            runner.report(len(frames), None)
+        return len(frames)
 
     def _accept(self, part: Part, settings: dict[str, str]) -> None:
         """Raise if frames cannot join those before them, and warn of changed settings."""
@@ -229,7 +226,7 @@ class Tally:
             frames = join([replace(chunk, sigma=None) for chunk in self._waiting])
             self._sums = self._calibrated()(frames[:n_frames], self._sums)
             self._n_waiting -= n_frames
-            self._waiting = [copy.deepcopy(frames[n_frames:])] if self._n_waiting else []
+            self._waiting = [frames[n_frames:].copy()] if self._n_waiting else []
 
 
 def _batch(accumulator: Accumulator) -> int:

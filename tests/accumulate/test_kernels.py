@@ -130,3 +130,22 @@ def test_flag_outliers_agrees_with_its_twin(dtype, direction, shape, trail, trac
     np.testing.assert_allclose(values, expected_values, atol=0.02)
     if shape[0] == 30:
         assert np.bitwise_or.reduce(places[:, 3]) == 0b11111, "Each kind of mark must occur."
+
+
+@each_direction
+@pytest.mark.parametrize("gap", range(5))
+def test_an_outlier_has_the_value_that_was_added_even_near_a_gap(gap, direction):
+    """Or rejecting it would take more or less out of the sums than it put in."""
+    row = np.array([4000, 5000, 900, 700, 600, 500], np.float32)
+    row[gap] = np.nan
+    samples, zeros = read_only(row[::direction].reshape(1, 1, -1).copy()), np.zeros(1, np.float32)
+    nothing = np.zeros((1, 6), np.float32)
+    pattern = BiasPattern(nothing, trail_filter((0.18,)), direction)
+    sums, flagged = np.zeros((N_SUMS, 1, 6)), np.ones((1, 1), bool)
+    arguments = samples, np.arange(1), zeros, np.zeros((1, 2), np.int64), pattern, nothing
+    add_frames(*arguments, TERM_SHAPE, (True, True), sums, flagged)
+
+    everything = OutlierLimits(nothing + np.inf, nothing, 84.0, 3.9, 0.0, 1.0)
+    found, values = flag_outliers(samples, flagged, zeros, pattern, everything)
+    assert len(values) == 5
+    np.testing.assert_allclose(np.nan_to_num(values), sums[1, 0, found[:, 2]], atol=1e-3)

@@ -13,14 +13,14 @@ def subtract(samples, frame_zeros, pattern):
     """
     Take off each frame's zero, each pixel's offset, and the trails of the three samples before.
 
-    A gap takes the next sample with it, and the two after that lose only the nearest trail.
+    A gap takes the next sample with it, and for the two after that it has no trail.
     """
     offsets, taps, direction = pattern
     values = samples.astype(float) - frame_zeros[:, None, None] - offsets
     if not taps.any():
         return values
     one, two, three = (taps[lag - 1] * earlier(values, lag, direction) for lag in (1, 2, 3))
-    return values - one - np.nan_to_num(two + three)
+    return values - one - np.nan_to_num(two) - np.nan_to_num(three)
 
 
 def bin_probe(samples, pattern, zero, probe, dither, bins, pool):

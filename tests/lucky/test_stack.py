@@ -168,3 +168,11 @@ def test_the_sky_is_quieter_and_the_guides_own_flux_holds(record_property):
     record_property("figures", f"sky variance {variance:.3f}, guide's flux {flux:.4f}")
     assert variance < 0.72
     assert flux == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("model", [PAPER, None])
+def test_shifts_that_leave_the_image_empty_are_refused(cube, table, model):
+    far = table.copy()
+    far["dy"] = 100
+    with pytest.raises(ValueError, match="lands on the image"):
+        lucky_stack(cube, model, table=far, method="proportional")
