@@ -37,7 +37,7 @@ from emccdproc.estimators.local_flux import local_flux
 from emccdproc.estimators.pilot import _spread_on_rings
 from emccdproc.estimators.response import FLUXES, flux_index
 from emccdproc.estimators.unbiased import _estimate
-from emccdproc.lucky.windows import cut_windows, despiked, gaussian, smoothed
+from emccdproc.lucky.windows import cutouts, despiked, gaussian, smoothed
 from tests.scenes import PAPER, star
 
 ROOT, TESTS = Path(emccdproc.__file__).parent, Path(__file__).parent
@@ -205,7 +205,7 @@ def test_any_pilot_lands_in_the_tables(kind):
 
 
 def test_window_kernels_take_any_samples(hostile, shape):
-    windows = cut_windows(hostile, np.arange(N_FRAMES), np.zeros((N_FRAMES, 2), np.int64), *shape)
+    windows = cutouts(hostile, np.arange(N_FRAMES), np.zeros((N_FRAMES, 2), np.int64), *shape)
     np.testing.assert_array_equal(windows, np.where(np.isnan(hostile), 0, hostile))
     # The last window is ordinary, and nothing of the others may stay behind in a kernel's buffers.
     np.testing.assert_array_equal(despiked(hostile, 1.0)[-1:], despiked(hostile[-1:], 1.0))
@@ -221,7 +221,7 @@ def far_moves(moves=MOVES):
 @pytest.mark.parametrize("size", [(1, 1), (5, 40)])
 def test_a_window_far_off_the_frame_is_empty(shape, size):
     corners, frames = far_moves(), np.ones((1, *shape), np.float32)
-    windows = cut_windows(frames, np.zeros(len(corners), np.intp), corners, *size)
+    windows = cutouts(frames, np.zeros(len(corners), np.intp), corners, *size)
     np.testing.assert_array_equal(windows, np.zeros((len(corners), *size)))
 
 

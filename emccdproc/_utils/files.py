@@ -14,9 +14,7 @@ def check_target(path: Path, overwrite: bool, option: str = "overwrite=True") ->
     if path.exists() and not overwrite:
         raise FileExistsError(f"'{path}' exists. Choose another name or pass {option}.")
     if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"The folder '{path.parent}' does not exist. Create it or choose another."
-        )
+        raise FileNotFoundError(f"The folder '{path.parent}' does not exist. Create it first.")
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f"Cannot write in '{path.parent}'. Choose another folder.")
 

@@ -65,9 +65,7 @@ def _elementwise(build: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    function = _elementwise(
-        lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"])
-    )
+    function = _elementwise(lambda code, a, b: getattr(code, instruction)(a, b, flags=["contract"]))
     _overload(operation)(lambda a, b: (lambda a, b: function(a, b)) if _FLOATS in (a, b) else None)
 
 

@@ -12,7 +12,7 @@ Array = NDArray[Any]
 Cube = Array
 Image = Array
 Planes = Array
-#: True or false for each pixel, or for each sample.
+#: True or false for each pixel, sample or parameter.
 Mask = NDArray[np.bool_]
 #: One value for each frame, and the places of frames in their stack, from 0.
 PerFrame = Array

@@ -67,13 +67,12 @@ class Accumulator:
         """Add the chunk to ``sums``, or to new ones. Its frames' ``zeros`` may be known already."""
         geometry, calibration = self.geometry, self.calibration
         if sums is None:
-            n_kinds = N_SUMS + (self.own_term is not None)
-            sums = Sums(np.zeros((geometry.upsample**2, n_kinds, *geometry.shape)))
+            sums = Sums(geometry.zeros(N_SUMS + (self.own_term is not None)))
         given = chunk.samples()
         if (samples := mask_below(given, calibration.floor)) is not given:
             sums.frames.n_under_floor += int(np.count_nonzero(given < calibration.floor))
         zeros = calibration.baseline.frame_zeros(samples) if zeros is None else zeros
-        sums.frames.add(chunk, geometry)
+        sums.frames.add(chunk)
         sums.frames.zero_sum += zeros.sum()
         sums.frames.zero_squares += zeros @ zeros
         if self.log:
@@ -87,6 +86,8 @@ class Accumulator:
                 calibration.baseline.pattern, self._row_limits, calibration.grid.term_shape,
                 (ABOVE in self.kinds, STEP in self.kinds), sums.values[plane], flagged,
             )  # fmt: skip
+        if geometry.flat is not None:
+            geometry.add_flat(sums.values, chunk, calibration.counted(samples))
         prior = np.broadcast_to(0.0, sums.values[:, 0].shape) if prior is None else prior
         self._add_own_sum(frames, prior, sums)
         if flagged.any():

@@ -25,7 +25,7 @@ def is_lazy(stack: Stack) -> bool:
     return all(hasattr(getattr(part, "cube", None), "__dask_graph__") for part in stack.parts)
 
 
-def total_on_cluster(
+def on_cluster(
     stack: Stack, work: Callable[..., Any], merge: Callable[..., Any], size: int,
     wanted: FrameNumbers, client: Any, threads: int | None, report: Callable[[int], object],
 ) -> Any:  # fmt: skip

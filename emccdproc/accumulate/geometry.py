@@ -1,6 +1,5 @@
 """Where each frame's samples land, and the flat with them. Nothing is interpolated."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -8,7 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
-from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shape, Shifts, check_count
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shape, Shifts, SumsByKind
+from emccdproc._utils.validators import check_count
 from emccdproc.io.stack import LARGEST_VALUE, Chunk
 
 _FINEST = 8
@@ -24,8 +24,8 @@ def check_upsample(upsample: Any) -> int:
 class Flat(NamedTuple):
     """A flat field with a mean of 1, and the pixels where it can be used."""
 
-    #: The response, and its error.
-    images: Array
+    #: The response, its error, and 1. All are 0 where it cannot be used.
+    layers: Array
     valid: Mask
 
     @classmethod
@@ -34,15 +34,16 @@ class Flat(NamedTuple):
         if flat is None:
             return None
         values = np.array(flat.data if isinstance(flat, NDData) else flat, float)
-        valid = (values > 0) & (values < LARGEST_VALUE)
+        errors = np.zeros(values.shape)
+        if getattr(flat, "uncertainty", None) is not None:
+            errors = np.nan_to_num(flat.uncertainty.represent_as(StdDevUncertainty).array)
+        valid = (values > 0) & (np.maximum(values, np.abs(errors)) < LARGEST_VALUE)
         if getattr(flat, "mask", None) is not None:
             valid &= ~np.asarray(flat.mask, bool)
         if not valid.any():
             raise ValueError("flat has no pixel that is positive and unmasked. Check it.")
-        errors = np.zeros(values.shape)
-        if getattr(flat, "uncertainty", None) is not None:
-            errors = np.nan_to_num(flat.uncertainty.represent_as(StdDevUncertainty).array)
-        return cls(np.array([values, errors]) / values[valid].mean(), valid)
+        scaled = np.where(valid, [values, errors], 0) / values[valid].mean()
+        return cls(np.array([*scaled, valid]), valid)
 
 
 def divide_by_flat(values: Array, variance: Array, flat: Array | None) -> tuple[Array, Array]:
@@ -118,17 +119,22 @@ class Geometry:
         image = planes.reshape(-1, fine, fine, height, width).transpose(0, 3, 1, 4, 2)
         return image.reshape(*leading, height * fine, width * fine)
 
-    def mean_flat(self, moves: Counter[tuple[int, ...]]) -> Array | None:
-        """Return the flat's planes and their errors, averaged over so many of each move."""
-        if self.flat is None:
-            return None
-        layers = np.concatenate([np.where(self.flat.valid, self.flat.images, 0), [self.flat.valid]])
-        total = np.zeros((self.upsample**2, *layers.shape))
-        for (*move, plane), count in sorted(moves.items()):
-            source, target = self.overlap(move)
-            total[plane][:, *target] += count * layers[:, *source]
-        total = self.covered(total)
-        return np.moveaxis(total[:, :-1] / np.maximum(total[:, -1:], 1), 1, 0)
+    def zeros(self, n_kinds: int) -> Array:
+        """Return empty sums by plane, kind and pixel. A flat has three more kinds at the end."""
+        return np.zeros((self.upsample**2, n_kinds + 3 * (self.flat is not None), *self.shape))
+
+    def add_flat(self, sums: Array, chunk: Chunk, counted: Mask) -> None:
+        """Add the flat, its error and 1 for the ``counted`` samples, or pixels of every frame."""
+        assert self.flat is not None
+        moves = np.column_stack(self.moves(chunk))
+        for move in np.unique(moves, axis=0):
+            frames, (source, target) = (moves == move).all(axis=1), self.overlap(move[:2])
+            n = counted[frames].sum(axis=0) if counted.ndim == 3 else counted * frames.sum()
+            sums[move[2], -3:][:, *target] += n[source] * self.flat.layers[:, *source]
+
+    def mean_flat(self, sums: SumsByKind) -> Array | None:
+        """Return the mean response of each pixel's samples and its error, if there is a flat."""
+        return None if self.flat is None else sums[-3:-1] / np.maximum(sums[-1], 1)
 
     def moved_wcs(self, wcs: Any, mean_shift: Array) -> Any:
         """Return the WCS of the result. That of the input is for its mean position."""

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from emccdproc._utils import FrameNumbers, Shape, check_count
-from emccdproc.accumulate.cluster import is_lazy, total_on_cluster
+from emccdproc.accumulate.cluster import is_lazy, on_cluster
 from emccdproc.io.stack import Chunk, Stack
 
 Total = TypeVar("Total")
@@ -69,10 +69,8 @@ class Runner:
         n_frames = stack.n_frames if wanted is None else len(wanted)
         report = functools.partial(self.report, n_frames=n_frames)
         if stack.n_frames and (self.client is not None or is_lazy(stack)):
-            wanted = np.arange(stack.n_frames) if wanted is None else wanted
-            return total_on_cluster(
-                stack, work, merge, size, wanted, self.client, self.threads, report
-            )
+            index = np.arange(stack.n_frames) if wanted is None else wanted
+            return on_cluster(stack, work, merge, size, index, self.client, self.threads, report)
         threads = self.threads or min(_usable_cores(), _DEFAULT_THREADS)
         # Closing the reader closes its file, even while the caller holds a traceback.
         with closing(stack.chunks(size, wanted)) as reader:

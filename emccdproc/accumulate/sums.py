@@ -1,7 +1,6 @@
 """What a counting pass gathers. Sums of different frames add."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -33,21 +32,17 @@ class FrameTotals:
     zero_squares: float = 0.0
     n_under_floor: int = 0
     shift_sum: Array = field(default_factory=lambda: np.zeros(2))
-    #: How many frames made each move of (dy, dx, plane), if there is a flat to move with them.
-    moves: Counter[tuple[int, ...]] = field(default_factory=Counter)
     #: Rows of frame and zero, if they were asked for.
     log: list[Array] = field(default_factory=list)
     largest_shift: float = -math.inf
 
-    def add(self, chunk: Chunk, geometry: Geometry) -> None:
+    def add(self, chunk: Chunk) -> None:
         """Count a chunk's frames, exposure and shifts."""
         self.n += len(chunk)
         self.exposure += chunk.exposure.sum()
         if chunk.shifts is not None:
             self.shift_sum += chunk.shifts.sum(axis=0)
             self.largest_shift = max(self.largest_shift, float(np.abs(chunk.shifts).max()))
-        if geometry.flat is not None:
-            self.moves.update(map(tuple, np.column_stack(geometry.moves(chunk)).tolist()))
 
     def __iadd__(self, other: Self) -> Self:
         largest = max(self.largest_shift, other.largest_shift)

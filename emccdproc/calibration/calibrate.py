@@ -58,6 +58,14 @@ class Calibration:
         """Return the frames as kernels take them, without what lies under the floor."""
         return mask_below(chunk.samples(), self.floor)
 
+    def counted(self, samples: Cube) -> Mask:
+        """Return which samples the kernel adds; or which pixels, if no sample can be missing."""
+        if samples.dtype.kind == "u":
+            return ~np.isnan(self.cosmic_limits)
+        if self.baseline.taps.any():
+            samples = self.baseline.subtract(samples, np.zeros(len(samples)))
+        return ~(np.isnan(samples) | np.isnan(self.cosmic_limits))
+
     def clean(self, samples: Cube, frame_zeros: PerFrame) -> Cube:
         """Return frames as the kernel sees them, with NaN for the pixels that it skips."""
         cleaned = self.baseline.subtract(samples, frame_zeros)
@@ -113,9 +121,8 @@ def calibrate(
     on_sky = sky_fit.SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
     if resolved and zero.visible and np.median(subsample(mean[sky], 2**12)) < 3.5 * noise.gain:
         quiet = usable & (robust_mean < noise.gain)
-        on_sky = sky_fit.calibrate_on_sky(
-            part, cleaned, sky, quiet, model, noise, "gain_drift" not in skip
-        )
+        follow_gain = "gain_drift" not in skip
+        on_sky = sky_fit.calibrate_on_sky(part, cleaned, sky, quiet, model, noise, follow_gain)
     elif resolved:
         sky_fit.check_bright(part, cleaned, sky, noise)
     fitted = frame_zeros

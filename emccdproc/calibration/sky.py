@@ -27,7 +27,7 @@ class RoughNoise:
     has_tail: bool
 
 
-def rough_noise(samples: Cube, most: int = 2**18) -> RoughNoise:
+def rough_noise(samples: Array, most: int = 2**18) -> RoughNoise:
     """Take the densest values for the read noise, and those far above for photons."""
     values = subsample(samples, most).astype(np.float32)
     values = np.sort(values + np.resize(DITHER, values.size))

@@ -320,9 +320,7 @@ def _checked_noise(model: EMCCDModel) -> dict[str, Any]:
 def _checked_defects(model: EMCCDModel) -> dict[str, Any]:
     trail = np.trim_zeros(np.atleast_1d(np.asarray(model.trail, float)), "b")
     if trail.size > 2 or not np.abs(trail).sum() < 0.4:
-        raise ValueError(
-            f"trail must be one or two fractions that add to under 0.4, got {model.trail}."
-        )
+        raise ValueError(f"trail must be one or two fractions that add to under 0.4, got {trail}.")
     if model.readout_direction not in (1, -1):
         raise ValueError(f"readout_direction must be 1 or -1, got {model.readout_direction}.")
     settings = tuple(sorted(dict(model.settings).items()))

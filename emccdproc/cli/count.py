@@ -5,18 +5,19 @@ from pathlib import Path
 from typing import Any
 
 import emccdproc
+from emccdproc import bayes_photon_count
 from emccdproc.cli.run import image_summary, started
 
 
 def count(arguments: Namespace) -> None:
     """Run ``emccdproc count``."""
     with started(arguments) as run:
-        flat, options = run.flat(), {"model": run.model(), "method": arguments.method}
-        options.update(run.corrections())
-        image = run.step(emccdproc.bayes_photon_count, "counting", flat=flat, **options)
+        flat, shared = run.flat(), {"model": run.model(), **run.corrections()}
+        image = run.step(bayes_photon_count, "counting", flat=flat, **run.given("method"), **shared)
         results: dict[Path, Any] = {arguments.output: image}
         if arguments.diagnostics:
-            page = run.step(emccdproc.plot_diagnostics, "checking", **options)
+            # The page checks the model, so it draws the default method, which has no bias.
+            page = run.step(emccdproc.plot_diagnostics, "checking", **shared)
             results[arguments.diagnostics] = page
     if arguments.plot:
         from emccdproc.plotting.images import images_figure

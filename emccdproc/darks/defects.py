@@ -104,13 +104,10 @@ def find_hot_pixels(number: Image, outliers: Image, usable: Mask) -> Mask:
     typical = float(np.minimum(outliers, np.median(outliers[usable]) * 2 + 3)[usable].sum())
     typical /= max(float(number[usable].sum()), 1.0)
     # A star has lit neighbours both ways; a hot column has them only one way.
-    beside = np.minimum(
-        *(ndimage.correlate1d(rate, [0.5, 0, 0.5], axis, mode="mirror") for axis in (0, 1))
-    )
+    beside = np.min([ndimage.correlate1d(rate, [0.5, 0, 0.5], n, mode="mirror") for n in (0, 1)], 0)
     ordinary = np.maximum(1.5 * typical + _LEAST_HOT_RATE, 4 * beside)
     suspects = outliers > np.maximum(ordinary * number, 2)
-    chance = special.bdtrc(
-        outliers[suspects] - 1, number[suspects].astype(int), np.minimum(ordinary[suspects], 1)
-    )
+    trials = number[suspects].astype(int)
+    chance = special.bdtrc(outliers[suspects] - 1, trials, np.minimum(ordinary[suspects], 1))
     suspects[suspects] = chance < 0.01 / rate.size
     return suspects & usable

@@ -70,9 +70,8 @@ def response_of(grid: ThresholdGrid) -> Response:
     each /= each.sum(axis=1, keepdims=True)
 
     weights = poisson_weights(FLUXES, MOST_PHOTONS)
-    mixed, slope, curvature = (
-        weights @ np.diff(each, order, axis=0)[: MOST_PHOTONS + 1] for order in range(3)
-    )
+    differences = (np.diff(each, order, axis=0)[: MOST_PHOTONS + 1] for order in range(3))
+    mixed, slope, curvature = (weights @ difference for difference in differences)
     summed = terms(x.astype(np.float32), grid.term_shape)
     return Response(grid, x, each, mixed, slope, curvature, summed)
 

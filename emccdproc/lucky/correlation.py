@@ -8,7 +8,7 @@ from scipy import fft
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Mask, Positions, Shape
 from emccdproc.lucky.star import GuideMeasurement
-from emccdproc.lucky.windows import brightest, clean_windows, cut_windows, subpixel_peaks
+from emccdproc.lucky.windows import brightest, clean_windows, cutouts, fit_peaks
 
 _ROUNDS = 3
 
@@ -49,7 +49,7 @@ class Correlator:
     def windows(self, frames: Cube) -> Cube:
         """Return the cleaned box of each frame."""
         corners = np.tile(self.corner, (len(frames), 1))
-        windows = cut_windows(frames, np.arange(len(frames)), corners, *self.shape)
+        windows = cutouts(frames, np.arange(len(frames)), corners, *self.shape)
         return clean_windows(windows, self.noise_margin, self.typical_peak)
 
     def spectra(self, windows: Cube) -> Array:
@@ -67,7 +67,7 @@ class Correlator:
     def match(self, products: Array) -> tuple[Array, Array]:
         """Return the displacement and height of the peak of each cross spectrum."""
         surfaces = fft.irfft2(products, self.shape)
-        positions, peaks = subpixel_peaks(surfaces, brightest(surfaces))
+        positions, peaks = fit_peaks(surfaces, brightest(surfaces))
         half = np.array(self.shape) / 2
         return (positions + half) % self.shape - half, peaks
 

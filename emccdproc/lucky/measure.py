@@ -16,8 +16,8 @@ from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.regions import region_mask
 from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack, head_length
 from emccdproc.lucky.correlation import Correlator, correlator
-from emccdproc.lucky.star import StarTracker, core_sigma, long_exposure, star_tracker
-from emccdproc.lucky.windows import despiked, gaussian, smoothed
+from emccdproc.lucky.star import StarTracker, core_sigma, star_tracker
+from emccdproc.lucky.windows import despiked, gaussian, long_exposure, smoothed
 
 _FWHM = 2.355
 _REFERENCE_FRAMES = 24
@@ -142,9 +142,7 @@ def _tracker(frames: Cube, noise_margin: float, guiding: GuideOptions) -> StarTr
     sigma = guiding.core_fwhm and guiding.core_fwhm / _FWHM
     first = frames[:_REFERENCE_FRAMES]
     if guiding.align == "correlation" and position is not None:
-        raise ValueError(
-            "align='correlation' needs a region as its guide, or none; not a position."
-        )
+        raise ValueError("align='correlation' needs a region as its guide, or none, not a point.")
     named = guiding.align == "star" or position is not None
     if named or (guiding.align == "auto" and _is_stellar(first, noise_margin, region)):
         return star_tracker(frames, noise_margin, position, region, sigma)

@@ -15,19 +15,17 @@ from emccdproc.products.result import NOTHING_LANDS, Result
 
 def _add_moments(geometry: Geometry, chunk: Chunk, sums: Sums | None) -> Sums:
     """Add the number of samples, their sum and their squares, by plane and pixel."""
-    sums = sums or Sums(np.zeros((geometry.upsample**2, 3, *geometry.shape)))
-    sums.frames.add(chunk, geometry)
+    sums = sums or Sums(geometry.zeros(3))
+    sums.frames.add(chunk)
+    known = ~np.isnan(chunk.samples(LARGEST_VALUE))
+    if geometry.flat is not None:
+        known &= geometry.flat.valid
+        geometry.add_flat(sums.values, chunk, known)
     for n, (move, plane) in enumerate(zip(*geometry.moves(chunk), strict=True)):
         source, target = geometry.overlap(move)
-        values = chunk.data[n][source].astype(float)
-        known = np.abs(values) < LARGEST_VALUE
-        if geometry.flat is not None:
-            known &= geometry.flat.valid[source]
-        if chunk.mask is not None:
-            known &= ~chunk.mask[n][source]
-        values[~known] = 0
-        for total, term in zip(sums.values[plane], (known, values, values**2), strict=True):
-            total[target] += term
+        values = np.where(known[n][source], chunk.data[n][source], 0).astype(float)
+        for kind, term in enumerate((known[n][source], values, values**2)):
+            sums.values[plane, kind][target] += term
     return sums
 
 
@@ -35,7 +33,7 @@ def shift_and_add(stack: Stack, geometry: Geometry, wanted: FrameNumbers, runner
     """Return the sum of the moved frames in their own unit, with errors from the scatter."""
     size = chunk_length(stack.shape, copies=4)
     sums = runner.total(stack, functools.partial(_add_moments, geometry), size, wanted)
-    count, total, squares = np.moveaxis(geometry.covered(sums.values), 1, 0)
+    count, total, squares, *_ = by_kind = np.moveaxis(geometry.covered(sums.values), 1, 0)
     if not count.any():
         raise ValueError(NOTHING_LANDS.format(source=stack.first.name))
     mask, n = (count < 0.5)[None], np.maximum(count, 1)
@@ -45,7 +43,7 @@ def shift_and_add(stack: Stack, geometry: Geometry, wanted: FrameNumbers, runner
     measured = (count > 1.5) & (scatter > 1e-12 * mean**2)
     stand_in = np.median(scatter[measured]) if measured.any() else np.var(np.diff(mean.ravel())) / 2
     scatter = np.where(measured, scatter, stand_in if stand_in > 0 else 1.0)
-    frames, flat = sums.frames, geometry.mean_flat(sums.frames.moves)
+    frames, flat = sums.frames, geometry.mean_flat(by_kind)
     values, variance = divide_by_flat(mean * frames.n, scatter * frames.n**2 / n, flat)
     cards = {**frame_cards(frames, geometry), "EMMETHOD": "proportional"}
     arrays = values[None], variance[None], mask, np.zeros_like(mask), np.array([frames.n])

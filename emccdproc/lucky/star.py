@@ -10,11 +10,11 @@ from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, P
 from emccdproc.lucky.windows import (
     brightest,
     clean_windows,
-    cut_windows,
-    despiked,
+    cutouts,
+    fit_peaks,
     gaussian,
+    long_exposure,
     smoothed,
-    subpixel_peaks,
 )
 
 _LEAST_SEARCH = 20
@@ -89,7 +89,7 @@ class StarTracker:
         height, width = (2 * half + 1).tolist()
 
         def box(offset: tuple[int, int]) -> Array:
-            windows = cut_windows(frames, chosen, centres - half + offset, height, width)
+            windows = cutouts(frames, chosen, centres - half + offset, height, width)
             return clean_windows(windows, self.noise_margin, self.typical_peak)
 
         if not self.companion_weight:
@@ -103,8 +103,8 @@ class StarTracker:
         boxes = self.boxes(frames, chosen, centres, half)
         filtered = smoothed(boxes, gaussian(self.sigma))
         places = brightest(filtered, self.radius)
-        positions, peaks = subpixel_peaks(filtered, places)
-        windows = cut_windows(boxes, np.arange(len(boxes)), places - self.radius, side, side)
+        positions, peaks = fit_peaks(filtered, places)
+        windows = cutouts(boxes, np.arange(len(boxes)), places - self.radius, side, side)
         flux = windows.sum(axis=(1, 2), dtype=float)
         surroundings = boxes.sum(axis=(1, 2))
         return GuideMeasurement(positions + centres - half, peaks, flux, surroundings, windows)
@@ -128,13 +128,6 @@ class StarTracker:
             seen += first[each, y, x].sum()
             checked += second[each, y, x].sum()
         return float(checked / seen) if seen > 0 else 0.0
-
-
-def long_exposure(frames: Cube, noise_margin: float) -> Image:
-    """Return a smooth mean image in which no single frame or pixel stands out."""
-    thirds = [np.nan_to_num(frames[start::3]).mean(axis=0) for start in range(min(len(frames), 3))]
-    clean = despiked(np.array(thirds, np.float32), noise_margin / math.sqrt(len(frames)))
-    return smoothed(np.median(clean, axis=0)[None], gaussian(2.0))[0]
 
 
 def half_width(image: Image, centre: Positions) -> float:

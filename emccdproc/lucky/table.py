@@ -22,9 +22,7 @@ def check_keep(keep: Any) -> float:
     """Return ``keep`` if it is a fraction."""
     fraction = check_number("keep", keep, positive=True)
     if fraction > 1:
-        raise ValueError(
-            f"keep is a fraction of the frames, up to 1, got {fraction:g}. 0.1 is 10%."
-        )
+        raise ValueError(f"keep is a fraction of the frames, up to 1, got {fraction}. 0.1 is 10%.")
     return fraction
 
 

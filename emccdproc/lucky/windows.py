@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, FrameNumbers, Positions
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, Positions
 from emccdproc._utils.compile import kernel
 
 # No optical image is this much brighter in a pixel than on both sides of it.
@@ -14,7 +14,7 @@ _MAX_PEAK_RATIO = 5
 
 
 @kernel
-def cut_windows(
+def cutouts(
     frames: Cube, chosen: FrameNumbers, corners: Positions, height: int, width: int
 ) -> Cube:
     """Return a window of each ``chosen`` frame; what is NaN or off the frame is zero."""
@@ -105,7 +105,7 @@ def brightest(images: Cube, margin: int = 0) -> Positions:
     return np.column_stack(np.divmod(index, inner.shape[2])) + margin
 
 
-def subpixel_peaks(images: Cube, places: Positions) -> tuple[Array, Array]:
+def fit_peaks(images: Cube, places: Positions) -> tuple[Array, Array]:
     """Return the position and height of the parabolas through peaks at whole pixels."""
     each, (y, x) = np.arange(len(images)), places.T
     middle = images[each, y, x].astype(float)
@@ -120,3 +120,10 @@ def subpixel_peaks(images: Cube, places: Positions) -> tuple[Array, Array]:
         positions[:, axis] += step
         heights += step * (after - before) / 4
     return positions, heights
+
+
+def long_exposure(frames: Cube, noise_margin: float) -> Image:
+    """Return a smooth mean image in which no single frame or pixel stands out."""
+    thirds = [np.nan_to_num(frames[start::3]).mean(axis=0) for start in range(min(len(frames), 3))]
+    clean = despiked(np.array(thirds, np.float32), noise_margin / math.sqrt(len(frames)))
+    return smoothed(np.median(clean, axis=0)[None], gaussian(2.0))[0]

@@ -1,7 +1,6 @@
 """The paper's estimates for single frames."""
 
 import functools
-import math
 from collections.abc import Collection
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
 from emccdproc._utils import Frames, Image, Mask, Region, check_choice
+from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.runner import Progress, Runner, chunk_length
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
@@ -46,8 +46,7 @@ def count_each_frame(
     Returns
     -------
     cube : `~astropy.nddata.CCDData`
-        Electrons, with the frames' shape. The uncertainty is each frame's share of the
-        sum's.
+        Electrons, with the frames' shape. The uncertainty is each sample's share of the sum's.
     """
     check_choice("method", method, [n for n in METHODS if issubclass(METHODS[n], PaperEstimator)])
     check_add_keyword(add_keyword)
@@ -65,7 +64,9 @@ def count_each_frame(
         index, photons[index] = pieces.pop()
     result.cards["EMBINLEN"] = 1
     image = result.ccd(job.stack.first, "count_each_frame", add_keyword)
-    sigma = np.broadcast_to(image.uncertainty.array / math.sqrt(len(photons)), photons.shape)
+    # The image's error is for a pixel that is scaled up from its samples to all frames.
+    share = np.sqrt(np.maximum(sums.values[COUNT], 1)) / len(photons)
+    sigma = np.broadcast_to(image.uncertainty.array * share, photons.shape)
     mask = np.isnan(photons) | image.mask
     errors, data = StdDevUncertainty(sigma), np.nan_to_num(photons, copy=False)
     return CCDData(data, errors, mask, unit=image.unit, meta=image.meta, wcs=image.wcs)
@@ -80,6 +81,6 @@ def _add_estimates(
     values = counting.accumulator.mask_cosmic_rays(chunk, protected)
     photons = estimator.each(values, prior) + 0 * values
     if (flat := geometry.flat) is not None:
-        response = np.broadcast_to(np.where(flat.valid, flat.images[0], np.nan), values.shape)
+        response = np.broadcast_to(np.where(flat.valid, flat.layers[0], np.nan), values.shape)
         photons = photons / geometry.moved(response, geometry.moves(chunk)[0])
     return [*(pieces or []), (chunk.index, photons)]

@@ -64,7 +64,7 @@ def bayes_photon_count(
     progress : callable, optional
         Called with the frames done and the frames in all, which is None for a generator.
     client : `distributed.Client`, optional
-        Count on this cluster, whose workers must see the same files.
+        Count on this cluster, whose workers must see the same files. A generator stays local.
     add_keyword : bool, str, `~ccdproc.Keyword` or dict, optional
         Header entry to record, as in ccdproc. The ``EM*`` cards are always written.
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -89,7 +89,7 @@ class Counting:
         self, sums: CleanSums, number: int = 0, pixels: Pixels | None = None
     ) -> Estimates:
         """Return what is kept of one bin: all its pixels, or the chosen ones."""
-        flat = self.accumulator.geometry.mean_flat(sums.frames.moves)
+        flat = self.accumulator.geometry.mean_flat(sums.values)
         found, evidence = estimate(sums, self.estimator, self.accumulator.calibration, flat)
         return Estimates({number: found.at(pixels)}, evidence)
 
@@ -107,7 +107,7 @@ class Counting:
         _warn_of_samples(n_saturated, frames.n_under_floor, calibration.floor, self.source)
         if not any(found.count.any() for found in bins):
             raise ValueError(NOTHING_LANDS.format(source=self.source))
-        _warn_of_flux(bins[-1], estimator, flicker, self.source)
+        _warn_of_flux(bins, estimator, flicker, self.source)
 
         values, variance, mask = (np.empty(saturated.shape, kind) for kind in (float, float, bool))
         for n, found in enumerate(bins):
@@ -138,8 +138,11 @@ def _warn_of_samples(n_saturated: int, n_under_floor: int, floor: float, source:
 
 
 def _warn_of_flux(
-    found: Estimate, estimator: Estimator, flicker: Flicker | None, source: str
+    bins: list[Estimate], estimator: Estimator, flicker: Flicker | None, source: str
 ) -> None:
+    """Judge all bins together, as if they were one image."""
+    sums: Any = {k: sum(vars(b)[k] for b in bins) for k in ("proportional", "count", "local_flux")}
+    found = replace(bins[0], **sums | {"local_flux": sums["local_flux"] / len(bins)})
     if (usable := found.count > 0).any():
         total, samples = found.proportional[usable].sum(), found.count[usable].sum()
         noise = estimator.noise

@@ -62,7 +62,7 @@ class Tally:
         skip: str | Collection[str] = (),
     ) -> None:  # fmt: skip
         self._options = count_options(model, threshold, raw, saturation, overscan, skip)
-        self._layout: Any = {"upsample": check_upsample(upsample), "flat": Flat.checked(flat)}
+        self._upsample, self._flat = check_upsample(upsample), Flat.checked(flat)
         self._first: Part | None = None
         self._settings: dict[str, str] = {}
         self._accumulator: Accumulator | None = None
@@ -94,13 +94,17 @@ class Tally:
         """
         Add a frame, or any frames that `read_frames` takes. They may be reused at once.
 
-        The options are those of `bayes_photon_count`, with a row of ``shifts`` for each of these
-        frames. A generator's frames are in the image as soon as it has given them.
+        Each option is as for `bayes_photon_count`, with a row of ``shifts`` for each of these
+        frames. A generator's frames are in the image as soon as it has given them, and stay there
+        if a later one raises an error.
         """
         runner, stack = Runner(threads, progress, client), open_stack(frames).shifted(shifts)
         done = 0
         onward = Runner(threads, lambda more, _: runner.report(done + more, stack.n_frames), client)
         for arrived in stack.as_they_arrive():
+            with self._lock:
+                for part in arrived.parts:
+                    self._accept(part, dict(part.info.settings))
             left = range(arrived.n_frames or 0)
             while left:
                 taken = self._take(arrived, left, onward)
@@ -139,7 +143,9 @@ class Tally:
         if total._options.model != other._options.model:
             raise ValueError("Tallies of different models cannot be added. Add their images.")
         remedy = "Make the second with first.empty_copy(), or add their images."
-        ours, theirs = (vars(each._options) | each._layout for each in (total, other))
+        ours, theirs = (
+            vars(t._options) | {"upsample": t._upsample, "flat": t._flat} for t in (total, other)
+        )
         if unlike := [key for key in ours if _comparable(ours[key]) != _comparable(theirs[key])]:
             raise ValueError(f"These tallies differ in {' and '.join(unlike)}. {remedy}")
         if other._first is not None:
@@ -156,7 +162,6 @@ class Tally:
     def _take(self, stack: Stack, frames: range, runner: Runner) -> int:
         """Fill the waiting batch, or give the driver more than a batch. Return the frames taken."""
         with self._lock:
-            self._accept(stack.first, dict(stack.first.info.settings))
             accumulator, n_waiting = self._accumulator, self._n_waiting
         batch = head_length(stack.shape) if accumulator is None else _batch(accumulator)
         if accumulator is not None and not n_waiting and len(frames) > batch:
@@ -174,7 +179,7 @@ class Tally:
     def _accept(self, part: Part, settings: dict[str, str]) -> None:
         """Raise if frames cannot join those before them, and warn of changed settings."""
         if self._first is None:
-            self._geometry = Geometry(part.shape, **self._layout)
+            self._geometry = Geometry(part.shape, self._upsample, self._flat)
             header, wcs = header_and_wcs(part.header, part.wcs)
             self._first = Part(
                 part.name, 0, part.shape, header=header, info=part.info, unit=part.unit, wcs=wcs,

@@ -70,3 +70,18 @@ def test_a_star_keeps_its_place_on_the_sky(upsample):
     image = bayes_photon_count(frames, PAPER, shifts=np.tile([2, -3], (40, 1)), upsample=upsample)
     found = image.wcs.pixel_to_world(*centroid_com(np.maximum(image.data - 5, 0)))
     assert found.separation(wcs.pixel_to_world(22, 18)).deg < 0.05e-4
+
+
+@pytest.mark.parametrize("missing", ["masked", "masked with a trail", "hot"])
+def test_the_flat_leaves_out_the_samples_that_are_not_counted(missing):
+    flat, bad = np.ones((32, 32)), np.indices((32, 32))[1] == 20
+    flat[:, 20], flat[:, 21] = 0.02, 0.5
+    camera = PAPER.replace(trail=0.1 * ("trail" in missing), hot_pixels=bad & (missing == "hot"))
+    frames = simulate_frames(0.3 * flat / flat.mean(), camera, 1000, rng=1).data
+    frames = np.ma.array(frames, mask=np.broadcast_to(bad & (missing != "hot"), frames.shape))
+    shifts = np.repeat([[0, 0], [0, 9]], 500, axis=0)
+    image = bayes_photon_count(frames, camera, flat=flat, shifts=shifts)
+    # Half of column 21 is at half the flux, which counting would take for flicker.
+    plain = bayes_photon_count(frames, camera, flat=flat, shifts=shifts, method="proportional")
+    assert image.data[:, [20, 29]].mean(axis=0) == pytest.approx([300, 300], rel=0.08)
+    assert plain.data[:, [20, 21, 29, 30]].mean(axis=0) == pytest.approx([300] * 4, rel=0.08)

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from emccdproc.lucky.windows import cut_windows, despiked, gaussian, smoothed
+from emccdproc.lucky.windows import cutouts, despiked, gaussian, smoothed
 from tests.lucky import twins
 
 widths = st.integers(1, 70) | st.sampled_from([2, 3, 31, 32, 33, 63, 64, 65])
@@ -15,7 +15,7 @@ def spiky(shape, rng):
 
 def test_kernels_agree_with_their_twins(rng):
     frames = spiky((3, 20, 30), rng)
-    windows = cut_windows(frames, np.array([2]), np.array([[-3, 25]]), 9, 8)
+    windows = cutouts(frames, np.array([2]), np.array([[-3, 25]]), 9, 8)
     np.testing.assert_array_equal(windows[0], np.pad(frames[2], 10)[7:16, 35:43])
     taps = gaussian(1.3)
     np.testing.assert_allclose(smoothed(frames, taps), twins.smoothed(frames, taps), atol=1e-4)
@@ -23,7 +23,7 @@ def test_kernels_agree_with_their_twins(rng):
 
 
 @given(shapes, st.integers(1, 25), widths)
-def test_cut_windows_agrees_with_its_twin(shape, height, width):
+def test_cutouts_agrees_with_its_twin(shape, height, width):
     rng = np.random.default_rng(shape)
     frames = spiky(shape, rng)
     frames[rng.random(shape) < 0.1] = np.nan
@@ -31,8 +31,8 @@ def test_cut_windows_agrees_with_its_twin(shape, height, width):
     # Windows lie over every edge, and wholly off the frame.
     corners = rng.integers((-height - 1, -width - 1), np.add(shape[1:], 2), (40, 2))
     np.testing.assert_array_equal(
-        cut_windows(frames, chosen, corners, height, width),
-        twins.cut_windows(frames, chosen, corners, height, width),
+        cutouts(frames, chosen, corners, height, width),
+        twins.cutouts(frames, chosen, corners, height, width),
     )
 
 

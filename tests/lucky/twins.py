@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 
-def cut_windows(frames, chosen, corners, height, width):
+def cutouts(frames, chosen, corners, height, width):
     """Return a window of each chosen frame from its corner, with zero in gaps and off the frame."""
     pixels = np.indices((height, width))
     windows = [

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from emccdproc import bayes_photon_count, count_in_bins
+from emccdproc import EMCCDWarning, bayes_photon_count, count_in_bins, simulate_frames
 from tests.scenes import PAPER
 
 
@@ -12,3 +12,11 @@ def test_each_bin_is_the_count_of_its_frames(frames, method):
     for plane, start, scale in zip(cube.data, (0, 16, 32), (1, 1, 2), strict=True):
         expected = bayes_photon_count(frames.data[start : start + 16], PAPER, method=method)
         np.testing.assert_allclose(plane, scale * expected.data, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("bright_bin", [0, 1, 2])
+def test_a_bias_in_any_bin_is_warned_of(bright_bin):
+    light = np.where(np.arange(150) // 50 == bright_bin, 1, 0.01)[:, None, None] * np.ones((32, 32))
+    frames = simulate_frames(light, PAPER, 150, rng=1)
+    with pytest.warns(EMCCDWarning, match="B1 reads low"):
+        count_in_bins(frames, PAPER, 50, method="linear_threshold", skip="flicker")

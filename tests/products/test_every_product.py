@@ -135,3 +135,10 @@ def test_progress_rises_to_the_number_of_frames(step, streamed, threads, monkeyp
     assert len(first_pass) > 2
     assert first_pass == sorted(set(first_pass))
     assert calls[-1] in [(N_FRAMES, N_FRAMES), *[(N_FRAMES, None)] * streamed]
+
+
+def test_errors_of_single_frames_hold_where_few_frames_land():
+    frames = simulate_frames(even(1), PAPER, 200, rng=1)
+    shifts = np.repeat([[0, 0], [0, 32]], [50, 150], axis=0)
+    cube = count_each_frame(frames, PAPER, method="proportional", shifts=shifts)
+    assert_unit_normal(((cube.data - 1) / cube.uncertainty.array)[:50, :, :32], slack=0.02)

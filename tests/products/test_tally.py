@@ -4,7 +4,7 @@ import functools
 import operator
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from copy import deepcopy
+from copy import copy, deepcopy
 
 import numpy as np
 import pytest
@@ -109,6 +109,8 @@ def test_new_settings_are_named_once(before, after):
     change = f"{next(iter(after.values()))} against {next(iter(before.values()))}"
     with pytest.warns(EMCCDWarning, match=change):
         tally + tally_of(with_settings(**after))
+    with pytest.warns(EMCCDWarning, match=change):
+        copy(tally).add([FRAMES[0], with_settings(**after)])
     with pytest.warns(EMCCDWarning, match=change):
         tally.add(with_settings(**after))
     tally.add(with_settings(**after))

@@ -37,7 +37,5 @@ def _byte_order(found: BinaryPart) -> np.dtype[np.uint16]:
     """
     with found.open() as read:
         pixels = read(0, max(1, min(found.n_frames, 2**16 // found.frame_bytes))).ravel()
-    as_read, swapped = (
-        np.abs(np.diff(values.astype(float))).sum() for values in (pixels, pixels.byteswap())
-    )
+    as_read, swapped = np.abs(np.diff(np.array([pixels, pixels.byteswap()], float))).sum(axis=1)
     return found.dtype.newbyteorder() if swapped < as_read / 2 else found.dtype

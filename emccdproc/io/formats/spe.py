@@ -50,10 +50,9 @@ def part(path: Path, start: bytes) -> Part:
     name, size = f"'{path}'", path.stat().st_size
     if _field(start, "version") >= 3:
         return _version_3(name, path, _field(start, "footer"), size)
-    n_frames, height, width, kind = (
-        _field(start, n) for n in ("frames", "height", "width", "type")
-    )
-    found = camera_part(path, max(n_frames, 0), (height, width), HEADER_BYTES, _DTYPES[kind])
+    n_frames, height, width = (_field(start, n) for n in ("frames", "height", "width"))
+    dtype = _DTYPES[_field(start, "type")]
+    found = camera_part(path, max(n_frames, 0), (height, width), HEADER_BYTES, dtype)
     # A count that was kept in 16 bits has wrapped if the file is longer by its period.
     held = (size - HEADER_BYTES) // found.frame_bytes
     if held > found.n_frames and (held - found.n_frames) % 65536 == 0:
