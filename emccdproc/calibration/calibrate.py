@@ -59,8 +59,8 @@ class Calibration:
         return mask_below(chunk.samples(), self.floor)
 
     def counted(self, samples: Cube) -> Mask:
-        """Return which samples the kernel adds; or which pixels, if no sample can be missing."""
-        if samples.dtype.kind == "u":
+        """Return which samples the kernel adds; or which pixels, if no sample is missing."""
+        if samples.dtype.kind == "u" or not np.isnan(samples.min()):
             return ~np.isnan(self.cosmic_limits)
         if self.baseline.taps.any():
             samples = self.baseline.subtract(samples, np.zeros(len(samples)))
