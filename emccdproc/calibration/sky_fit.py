@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emccdproc._utils import Cube, Mask, warn
+from emccdproc._utils import Array, Cube, Mask, warn
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows, rough_noise, sky_bins
 from emccdproc.camera.histogram_fit import GAIN, READ_NOISE, SERIAL, HistogramFit, fit_histograms
 from emccdproc.camera.model import EMCCDModel
@@ -29,6 +29,11 @@ class SkyCalibration:
     gain_error: float
     gain_from_sky: bool = False
     sky_fit: HistogramFit | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """Of the zero, read noise, gain, serial and parallel charge, from `BIAS` to `RATE`."""
+        return np.diag([0, 0, self.gain_error**2, 0, 0])
 
 
 def _mismatch(part: Part, finding: str, fatal: bool) -> None:
