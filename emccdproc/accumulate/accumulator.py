@@ -80,10 +80,11 @@ class Accumulator:
 
         frames = _Frames(samples, zeros.astype(np.float32), *geometry.moves(chunk))
         flagged = np.zeros(samples.shape[:2], bool)
+        ready, left, pattern = calibration.baseline.for_kernels(samples, frames.zeros)
         for plane in np.unique(frames.planes):
             add_frames(
-                samples, np.flatnonzero(frames.planes == plane), frames.zeros, frames.moves,
-                calibration.baseline.pattern, self._row_limits, calibration.grid.term_shape,
+                ready, np.flatnonzero(frames.planes == plane), left, frames.moves, pattern,
+                self._row_limits, calibration.grid.term_shape,
                 (ABOVE in self.kinds, STEP in self.kinds), sums.values[plane], flagged,
             )  # fmt: skip
         if geometry.flat is not None:
@@ -110,6 +111,10 @@ class Accumulator:
         """Return the frame, the y and x after its move, the bits and the value of each outlier."""
         pattern, limits = self.calibration.baseline.pattern, self._outlier_limits
         found, values = flag_outliers(frames.samples, flagged, frames.zeros, pattern, limits)
+        if not self.calibration.baseline.trail.suits_kernels:
+            some, which = np.unique(found[:, 0], return_inverse=True)
+            cleaned = self.calibration.clean(read_only(frames.samples[some]), frames.zeros[some])
+            values = cleaned[which, found[:, 1], found[:, 2]]
         counted = ~np.isnan(values + limits.cosmic_ray[found[:, 1], found[:, 2]])
         found[:, 1:3] += frames.moves[found[:, 0]]
         counted &= ((found[:, 1:3] >= 0) & (found[:, 1:3] < self.geometry.shape)).all(axis=1)

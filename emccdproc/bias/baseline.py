@@ -1,31 +1,30 @@
 """Everything that comes off a sample before it is judged: zero, bias structure and trail."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage
 
 from emccdproc._utils import Array, Cube, Histogram, Image, Mask, PerFrame, Pixels
-from emccdproc._utils.arrays import GOLDEN_RATIO, dither
+from emccdproc._utils.arrays import GOLDEN_RATIO, dither, read_only
 from emccdproc._utils.compile import inlined, kernel
 from emccdproc._utils.lanes import prefetch
+from emccdproc._utils.significance import critical_sigmas, is_rare
 from emccdproc.bias.peak import ReadNoisePeaks, ZeroFinder, zero_finder
+from emccdproc.bias.trail import Trail, trail_filter
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
 # A zero is fitted to between so many samples: frames are subsampled, or pooled.
 _PROBE_SAMPLES = 8192
 _POOL_SAMPLES = 1024
+# Frames are pooled until their zero is good to this many read noises, which is half of the error
+# at which a peak is no longer trusted.
+_POOLED_ERROR = 0.075
 _RUN = 32
-
-
-def trail_filter(trail: tuple[float, ...]) -> Array:
-    """Return the shares of the three pixels before a sample that undo its trail."""
-    first, second = (*trail, 0.0, 0.0)[:2]
-    return np.array([first, second - first**2, first**3 - 2 * first * second], np.float32)
+# A zero that jumps is sought in the frames of a stack of about this length.
+_CLEAR = critical_sigmas(trials=1000)
 
 
 class BiasPattern(NamedTuple):
@@ -44,7 +43,6 @@ class Probe:
     rows: Array
     columns: Array
     dither: Array
-    samples_per_zero: float = _POOL_SAMPLES
 
 
 @dataclass(frozen=True)
@@ -52,69 +50,97 @@ class Baseline:
     """
     How to bring raw samples to ADU above the centre of the read noise.
 
-    With no probe, every frame has the same ``zero``. If ``steady``, a frame keeps it
-    unless its own is clearly another, so that a clean camera gains no noise.
+    With no probe, every frame has the same ``zero``. With one, each moves towards its own as far
+    as the ``scatter`` of the zero warrants, and all the way if its own is clearly another. So a
+    steady camera gains no noise.
     """
 
     zero: float
     offsets: Image
-    taps: Array
-    direction: int = 1
+    trail: Trail = Trail()  # noqa: RUF009 - it is immutable.
     probe: Probe | None = None
-    steady: bool = True
     scatter: float = 0.0
-    share: float = 0.0
     #: What a fit of the whole sky adds to each peak. Bright light pulls them a little.
     correction: float = 0.0
 
     @property
     def pool(self) -> int:
         """Frames that share one zero."""
-        probe = self.probe
-        return 1 if probe is None else math.ceil(probe.samples_per_zero / probe.rows.size)
+        if (probe := self.probe) is None:
+            return 1
+        needed = (probe.finder.unit_error / probe.finder.sigma / _POOLED_ERROR) ** 2
+        return math.ceil(max(needed, _POOL_SAMPLES) / probe.rows.size)
+
+    @property
+    def offset_factor(self) -> float:
+        """What subtraction leaves of a change in the zero. Undoing a trail scales that too."""
+        return self.trail.offset_factor(self.offsets.shape)
 
     @property
     def pattern(self) -> BiasPattern:
-        """The offsets and the trail, as kernels take them."""
-        return BiasPattern(self.offsets, self.taps, int(self.direction))
+        """The offsets, and the trail if they can undo it, as kernels take them."""
+        taps = trail_filter(self.trail.shares if self.trail.suits_kernels else ())
+        return BiasPattern(self.offsets, taps, int(self.trail.direction))
 
-    def histograms(self, samples: Cube) -> Histogram:
-        """Return a histogram of the probe for each pool of frames."""
+    def for_kernels(
+        self, samples: Cube, frame_zeros: PerFrame
+    ) -> tuple[Cube, PerFrame, BiasPattern]:
+        """Return the frames and what is yet to come off, after any trail that kernels lack."""
+        if self.trail.suits_kernels:
+            return samples, frame_zeros, self.pattern
+        nothing = self.pattern._replace(offsets=np.zeros_like(self.offsets))
+        return read_only(self.subtract(samples, frame_zeros)), np.zeros_like(frame_zeros), nothing
+
+    def peaks(self, samples: Cube) -> ReadNoisePeaks:
+        """Return how far the zero of each pool of frames is from `zero`."""
         assert self.probe is not None
-        probe, bins = self.probe, self.probe.finder.bins
-        counts = np.zeros((math.ceil(len(samples) / self.pool), bins.size))
+        probe, bins, pool = self.probe, self.probe.finder.bins, self.pool
+        counts = np.zeros((math.ceil(len(samples) / pool), bins.size))
+        samples, zeros, pattern = self.for_kernels(samples, np.full(len(samples), self.zero))
         pixels = probe.rows, probe.columns
-        _bin_probe(samples, self.pattern, self.zero, pixels, probe.dither, bins, self.pool, counts)
-        return counts
+        _bin_probe(samples, pattern, zeros[0], pixels, probe.dither, bins, pool, counts)
+        centre, error, share = probe.finder.locate(counts)
+        centre = np.where(np.isfinite(error), centre / self.offset_factor + self.correction, 0)
+        return ReadNoisePeaks(centre, error / self.offset_factor, share)
 
-    def peaks(self, counts: Histogram) -> ReadNoisePeaks:
-        """Return how far the zero of each histogram is from `zero`."""
-        assert self.probe is not None
-        centre, error, share = self.probe.finder.locate(counts)
-        # Undoing the trail scales a constant offset too.
-        scale = 1 / (1 - float(self.taps.sum()))
-        return ReadNoisePeaks(centre * scale + self.correction, error * scale, share)
-
-    def moved(self, residual: float) -> Self:
-        """Return the baseline that leaves none of a ``residual`` in subtracted frames."""
-        step = residual / (1 - float(self.taps.sum()))
-        return replace(self, zero=self.zero + step, correction=self.correction + step)
+    def at(self, zero: float) -> Self:
+        """Return the baseline with another mean zero, and the same wander about it."""
+        return replace(self, zero=zero, correction=self.correction + zero - self.zero)
 
     def frame_zeros(self, samples: Cube) -> PerFrame:
         """Return the zero of each frame."""
         if self.probe is None:
             return np.full(len(samples), self.zero)
-        peaks = self.peaks(self.histograms(samples))
-        clear = np.abs(peaks.centre) > 4.5 * peaks.error
-        spread = 0.0 if self.steady else max(self.scatter, 0.1 * self.probe.finder.sigma)
-        trust = np.where(clear, 1.0, spread**2 / (spread**2 + peaks.error**2))
-        return np.repeat(self.zero + trust * peaks.centre, self.pool)[: len(samples)]
+        centre, error, _ = self.peaks(samples)
+        trust = self.scatter**2 / (self.scatter**2 + error**2)
+        trust[np.abs(centre) > _CLEAR * error] = 1
+        return np.repeat(self.zero + trust * centre, self.pool)[: len(samples)]
 
     def subtract(self, samples: Cube, frame_zeros: PerFrame) -> Cube:
         """Return the frames in ADU above the centre of the read noise, as float32."""
         cleaned = np.empty(samples.shape, np.float32)
         _subtract(samples, frame_zeros.astype(np.float32), self.pattern, cleaned)
-        return cleaned
+        return cleaned if self.trail.suits_kernels else self.trail.undo(cleaned)
+
+    def following(self, samples: Cube, noise: Noise, pixels: Mask) -> Self:
+        """
+        Return the baseline that follows each frame's zero, on ``pixels`` that show a peak.
+
+        ``noise.parallel`` is the light in them. Whether the zero wanders is tested on ``samples``.
+        """
+        # An error in the zero costs less the more ADU a photon has.
+        most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
+        probe = _probe_over(pixels, zero_finder(noise), most)
+        found = replace(self, probe=probe, scatter=0.0, correction=0.0)
+        centre, error, _ = found.peaks(samples)
+        if not (seen := np.isfinite(error)).any():
+            return found
+        centre, weights, freedom = centre[seen], error[seen] ** -2, seen.sum() - 1
+        shift = float(np.average(centre, weights=weights))
+        chi_square = float(weights @ (centre - shift) ** 2)
+        wanders = freedom > 0 and is_rare(chi_square, freedom)
+        scatter = math.sqrt((chi_square - freedom) / weights.sum()) if wanders else 0.0
+        return replace(found, zero=self.zero + shift, scatter=scatter)
 
 
 def _probe_over(pixels: Mask, finder: ZeroFinder, most: int) -> Probe:
@@ -125,82 +151,6 @@ def _probe_over(pixels: Mask, finder: ZeroFinder, most: int) -> Probe:
         index = index[(np.unique(runs.astype(int))[:, None] * _RUN + np.arange(_RUN)).ravel()]
     rows, columns = np.divmod(index, pixels.shape[1])
     return Probe(finder, rows, columns, dither(index.size))
-
-
-def _places_to_look(samples: Cube, usable: Mask, overscan: Mask | None) -> Iterator[Array]:
-    yield usable
-    if overscan is not None and (overscan & usable).any():
-        yield overscan & usable
-    if min(usable.shape) >= 16:
-        # Judged by the rows beside it, a pixel is not chosen for its own low noise.
-        mean = np.nan_to_num(samples[:16].mean(axis=0, dtype=np.float32), nan=1e9)
-        along = ndimage.uniform_filter1d(mean.astype(float), 5, axis=1)
-        around = ndimage.correlate1d(along, [1, 1, 0, 1, 1], axis=0, mode="mirror")
-        for share in (0.25, 0.03):
-            yield usable & (around <= np.quantile(around[usable], share))
-
-
-def _fit_at(
-    start: Baseline, samples: Cube, noise: Noise, pixels: Mask
-) -> tuple[float, Baseline] | None:
-    """Return the zero's error and the baseline, if the peak shows in these pixels."""
-    # An error in the zero costs less the more ADU a photon has.
-    most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
-    probe = _probe_over(pixels, zero_finder(noise, 0.3), most)
-    # Hidden peaks would leave a bright histogram's edge as the only landmark.
-    low = np.nanquantile(samples[:, probe.rows, probe.columns][:256], 0.02)
-    if np.isnan(low):
-        return None
-    found = replace(start, probe=probe, zero=float(low) + 2 * noise.sigma)
-    for _ in range(2 if noise.gain >= 6 * noise.sigma else 3):
-        counts = found.histograms(samples)
-        peaks = found.peaks(counts)
-        if np.isfinite(peaks.error).mean() < 0.7:
-            peaks = found.peaks(counts.sum(axis=0, keepdims=True))
-        seen = np.isfinite(peaks.error)
-        if not seen.any():
-            return None
-        centres, weights = peaks.centre[seen], peaks.error[seen] ** -2
-        shift = float(np.average(centres, weights=weights))
-        share = float(np.clip(peaks.share[seen].mean(), 0.01, 1))
-        # Few distinct fluxes, so that finders come from the cache.
-        flux = round(math.sqrt(-math.log(share)) * 5) ** 2 / 25
-        # At low gain, light buries the peak, and a small histogram has false ones.
-        buried = math.exp(2 * min(flux, 2.2)) if noise.gain < 6 * noise.sigma else 1.0
-        finder, n_samples = zero_finder(noise, flux), _POOL_SAMPLES * buried
-        probe = replace(probe, finder=finder, samples_per_zero=n_samples)
-        found = replace(found, zero=found.zero + shift, probe=probe, share=share)
-    freedom = centres.size - 1
-    excess = float(weights @ (centres - shift) ** 2) - freedom
-    wanders = excess > 5 * math.sqrt(2 * freedom) + 0.1 * freedom + 6
-    scatter = math.sqrt(excess / weights.sum()) if wanders else 0.0
-    if not wanders:
-        # One histogram of everything is free of the small bias of many poor fits.
-        peaks = found.peaks(found.histograms(samples).sum(axis=0, keepdims=True))
-        found = replace(found, zero=found.zero + float(peaks.centre[0]))
-    return weights.sum() ** -0.5, replace(found, steady=not wanders, scatter=scatter)
-
-
-def fit_baseline(
-    start: Baseline, samples: Cube, noise: Noise, usable: Mask, overscan: Mask | None
-) -> Baseline | None:
-    """
-    Measure the zero of the first frames, or return None if light hides it.
-
-    The result is `steady` at ``start.zero`` unless the frames show otherwise.
-    """
-    attempts = []
-    for pixels in _places_to_look(samples, usable, overscan):
-        if pixels.any() and (attempt := _fit_at(start, samples, noise, pixels)):
-            attempts.append(attempt)
-            if attempt[1].share > 0.6:
-                break
-    if not attempts:
-        return None
-    error, found = min(attempts, key=lambda attempt: attempt[0])
-    if found.steady and abs(found.zero - start.zero) < 3.5 * error:
-        return replace(found, zero=start.zero)
-    return replace(found, steady=False)
 
 
 @kernel

@@ -7,7 +7,8 @@ nor its unevenness moves the answer.
 """
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,21 +48,34 @@ class ZeroFinder:
     psi: Array
     first_tap: int
     dark_slope: float
+    #: The error of a zero from one sample, in ADU. More samples lower it as their root.
+    unit_error: float
 
     def locate(self, counts: Histogram) -> ReadNoisePeaks:
         """Find the peak in each row of ``counts``."""
         counts = np.ascontiguousarray(counts, np.float64)
-        place, error, share = _locate(counts, self.psi, self.first_tap)
-        error, share = error * self.bins.width, share / self.dark_slope
+        place, error, share = _locate(counts, self.psi, self.first_tap, self.dark_slope)
+        error = error * self.bins.width
         seen = (share >= _LEAST_SHARE) & (error < _LARGEST_ERROR * self.sigma)
         seen &= share * counts.sum(axis=1) >= _LEAST_SAMPLES
         centre = np.where(seen, self.bins.first + place * self.bins.width, 0.0)
         return ReadNoisePeaks(centre, np.where(seen, error, np.inf), np.where(seen, share, 0.0))
 
 
+def shows_peak(flux: float) -> bool:
+    """Tell whether light of ``flux`` electrons per sample leaves a peak that can be found."""
+    return math.exp(-flux) > _LEAST_SHARE
+
+
+def zero_finder(noise: Noise) -> ZeroFinder:
+    """Return the finder that is most precise near ``noise.parallel`` electrons per sample."""
+    # Few distinct fluxes, so that finders come from the cache.
+    flux = round(math.sqrt(noise.parallel) * 5) ** 2 / 25
+    return _zero_finder(replace(noise, parallel=0.0), flux)
+
+
 @functools.lru_cache(maxsize=32)
-def zero_finder(noise: Noise, flux: float) -> ZeroFinder:
-    """Return the finder that is most precise near ``flux`` photons per sample."""
+def _zero_finder(noise: Noise, flux: float) -> ZeroFinder:
     sigma = max(noise.sigma, 0.7)
     bins = Bins.spanning(sigma, -ZERO_RANGE * sigma, ZERO_RANGE * sigma)
     first_tap = -int(5 * sigma / bins.width) - 1
@@ -90,7 +104,8 @@ def zero_finder(noise: Noise, flux: float) -> ZeroFinder:
     # Row k is psi at the bins' centres when the peak lies k substeps above one of them.
     shifted = [psi[_SUBSTEPS - k :: _SUBSTEPS][:n_taps] for k in range(_SUBSTEPS + 1)]
     response = -float(psi @ dark_slope) * bins.width
-    return ZeroFinder(bins, sigma, np.array(shifted), first_tap, response)
+    unit_error = math.sqrt(psi**2 @ np.maximum(density, 0)) / abs(float(psi @ slope))
+    return ZeroFinder(bins, sigma, np.array(shifted), first_tap, response, unit_error)
 
 
 @kernel
@@ -102,28 +117,37 @@ def _score(counts: Histogram, psi: Array, start: int) -> float:
 
 
 @kernel
-def _locate(histograms: Histogram, psi: Array, first_tap: int) -> tuple[Array, Array, Array]:
-    """Return each steepest root in bins, its error, and its slope per sample."""
+def _locate(
+    histograms: Histogram, psi: Array, first_tap: int, dark_slope: float
+) -> tuple[Array, Array, Array]:
+    """
+    Return the place in bins of each largest peak, its error, and its share of the samples.
+
+    The slope at a root tells the samples in the peak. At low gain there are false roots on its
+    lower flank, which are known by not having half of those samples below them.
+    """
     places = np.zeros(len(histograms))
     errors = np.full(len(histograms), np.inf)
-    slopes = np.zeros(len(histograms))
+    shares = np.zeros(len(histograms))
     squared = psi[0] * psi[0]
     for row in range(len(histograms)):
         counts = histograms[row]
-        total, passed, best, steepest, before = counts.sum(), 0.0, 0, 0.0, 0.0
+        total, passed, best, steepest, largest, before = counts.sum(), 0.0, 0, 0.0, 0.0, 0.0
         # The outermost bins hold everything beyond them.
         for index in range(1 - first_tap, counts.size - 1 - psi.shape[1] - first_tap):
             if index == 1 - first_tap:
-                passed = counts[: index + 2].sum()
+                passed = counts[: index + 1].sum()
             else:
-                passed += counts[index + 1]
-            if passed < 0.002 * total:
+                passed += counts[index]
+            if passed == 0:
                 continue
             score = _score(counts, psi[0], index + first_tap)
-            if before > 0 >= score and before - score > steepest:
-                best, steepest = index - 1, before - score
+            in_peak = min((before - score) / dark_slope, 2 * passed)
+            if before > 0 >= score and in_peak > largest:
+                best, steepest, largest = index - 1, before - score, in_peak
             before = score
-            if passed - counts[index - 1 : index + 2].sum() > 0.9 * total:
+            # The upper half of a larger peak would not fit into what is left.
+            if 2 * (total - passed + counts[index]) < largest:
                 break
         if steepest == 0:
             continue
@@ -135,5 +159,5 @@ def _locate(histograms: Histogram, psi: Array, first_tap: int) -> tuple[Array, A
                 break
             before = score
         errors[row] = np.sqrt(_score(counts, squared, best + first_tap)) / steepest
-        slopes[row] = steepest / total
-    return places, errors, slopes
+        shares[row] = largest / total
+    return places, errors, shares

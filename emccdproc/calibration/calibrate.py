@@ -1,28 +1,34 @@
 """What is learnt from the first frames, and then frozen for the pass."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, warn
-from emccdproc._utils.arrays import subsample
-from emccdproc.bias.baseline import Baseline, trail_filter
-from emccdproc.bias.peak import ZERO_RANGE
-from emccdproc.calibration import sky_fit
+from emccdproc.bias.baseline import Baseline
+from emccdproc.bias.peak import ZERO_RANGE, shows_peak
+from emccdproc.bias.trail import Trail
 from emccdproc.calibration.contrast import measure_contrast
-from emccdproc.calibration.limits import cosmic_limits, mask_below, mean_images, pile_up_level
+from emccdproc.calibration.limits import cosmic_limits, mask_below, pile_up_level
+from emccdproc.calibration.mismatch import check_noise_floor
 from emccdproc.calibration.options import CountOptions
-from emccdproc.calibration.sky import sky_pixels
+from emccdproc.calibration.posterior import SkyCalibration
+from emccdproc.calibration.rough import rough_zero
+from emccdproc.calibration.survey import Survey, cleaned_head, zero_margin
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
-from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch, refine_zero
-from emccdproc.camera.model import EMCCDModel, bias_map, maps_fit, noise_of
+from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch
+from emccdproc.camera.histogram_fit import BIAS
+from emccdproc.camera.model import MAPS, EMCCDModel, bias_map, cic_map, maps_fit, noise_of
 from emccdproc.camera.noise import Noise
 from emccdproc.io.checks import check_countable, overscan_of
 from emccdproc.io.dialects import differences, lookup, number
 from emccdproc.io.parts import Part
 from emccdproc.io.stack import Chunk
+
+# Read noise that the ADC does not resolve is an idealised camera's, and cannot be fitted.
+_RESOLVED_READ_NOISE = 0.6
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,9 @@ class Calibration:
 
     options: CountOptions
     zero: ZeroLevel
-    on_sky: sky_fit.SkyCalibration
+    on_sky: SkyCalibration
+    #: The frames on which that was measured.
+    n_frames: int
     grid: ThresholdGrid
     hot: Mask
     overscan: Mask
@@ -45,6 +53,8 @@ class Calibration:
     contrast: float | None
     exposure: float | None
     dark_current: float
+    #: The clock-induced charge of each pixel beyond the mean, if it differs.
+    cic_gradient: Image | None
     #: Error of each pixel's zero that is the same in all frames, in ADU.
     offset_error: Array | float
     uncertainty_treatment: str
@@ -62,7 +72,7 @@ class Calibration:
         """Return which samples the kernel adds; or which pixels, if no sample is missing."""
         if samples.dtype.kind == "u" or not np.isnan(samples.min()):
             return ~np.isnan(self.cosmic_limits)
-        if self.baseline.taps.any():
+        if self.baseline.trail.shares:
             samples = self.baseline.subtract(samples, np.zeros(len(samples)))
         return ~(np.isnan(samples) | np.isnan(self.cosmic_limits))
 
@@ -88,67 +98,60 @@ def calibrate(
     exposure = float(known[0]) if known.size else model.exposure
     if "dark_current" not in skip:
         _check_exposure(model, part, float(known[0]) if known.size else None)
-    taps = trail_filter(model.trail)
-    noise = noise_of(model, model.exposure if "dark_current" in skip else exposure)
-    sky_fit.check_noise_floor(part, samples, noise)
-    noise = replace(noise, read_noise=noise.read_noise * math.sqrt(1 + float(taps @ taps)))
+    timed = model.exposure if "dark_current" in skip else exposure
+    noise = noise_of(model, timed)
+    check_noise_floor(part, samples, noise, model.errors.get("read_noise", 0.0))
 
     blank = np.zeros(part.shape, bool)
     hot = blank if model.hot_pixels is None else model.hot_pixels
     overscan = None if "overscan" in skip else overscan_of(part, options.overscan)
-    # Read noise that the ADC does not resolve is an idealised camera's, and cannot be fitted.
-    resolved = model.read_noise >= 0.6
-    follow = resolved and "level" not in skip
-    search = ZeroSearch(part, head.data.dtype, samples, model, ~hot, overscan, options.raw, follow)
     overscan = blank if overscan is None else overscan
-    plain = Baseline(0.0, np.zeros(part.shape, np.float32), taps, model.readout_direction)
-    offsets = bias_map(model, part.shape)
-    zero = search.find(noise, plain, offsets)
+    search = ZeroSearch(part, head.data.dtype, samples, model.bias, noise)
+    found, rate = rough_zero(samples, ~(hot | overscan), noise)
+    if not shows_peak(rate) and overscan.any():
+        found, rate = rough_zero(samples, overscan & ~hot, noise)
+    raw = search.looks_raw(found if shows_peak(rate) else None) if options.raw is None else options.raw
+    expected, offsets = search.expected(raw), bias_map(model, part.shape)
     # An ADC starts at 0, and subtracting a bias moves that down by as much.
-    floor = min(zero.baseline.zero - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)
+    floor = min(min(found, expected) - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)
     samples = mask_below(samples, floor)
 
-    frame_zeros = zero.baseline.frame_zeros(samples)
-    cleaned = zero.baseline.subtract(samples, frame_zeros)
-    mean, robust_mean = mean_images(cleaned)
-    usable = np.isfinite(mean) & ~(hot | overscan)
-    if not usable.any():
-        raise ValueError(f"Every pixel of {part.name} is masked, hot or overscan. Check the masks.")
-    contrast = measure_contrast(cleaned, np.where(usable, robust_mean, np.nan) / noise.gain, noise)
+    trail = Trail(model.trail, model.readout_direction, model.trail_axis)
+    baseline = Baseline(found, offsets * raw, trail)
+    survey = Survey(part, samples, model, noise, timed, ~(hot | overscan), overscan & ~hot, skip)
+    if model.read_noise >= _RESOLVED_READ_NOISE:
+        first, on_sky = survey.run(baseline, expected, raw)
+    else:
+        first = cleaned_head(baseline.at(expected), samples)
+        on_sky = survey.prior(baseline).unchecked("the model is of an ideal camera")
+    baseline, noise, robust_mean = first.baseline, on_sky.noise, first.robust_mean
+    fitted = baseline.probe is not None or ("level" not in skip and BIAS in on_sky.rejected)
+    zero = ZeroLevel(raw, baseline, "fitted" if fitted else "model" if raw else "header")
+    if not fitted:
+        search.check_floor(baseline.zero)
+    elif raw:
+        search.warn_if_far(baseline.zero, zero_margin(on_sky))
+    _warn_of_structure(part, zero, offsets, noise)
+
+    flux = np.where(hot | overscan, np.nan, robust_mean) / noise.gain
+    contrast = measure_contrast(first.cleaned, flux, noise)
     if contrast is None and unsteady:
         contrast = 0.0
-    sky = sky_pixels(mean / noise.gain, len(head), noise, usable)
-    on_sky = sky_fit.SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
-    if resolved and zero.visible and np.median(subsample(mean[sky], 2**12)) < 3.5 * noise.gain:
-        quiet = usable & (robust_mean < noise.gain)
-        follow_gain = "gain_drift" not in skip
-        on_sky = sky_fit.calibrate_on_sky(part, cleaned, sky, quiet, model, noise, follow_gain)
-    elif resolved:
-        sky_fit.check_bright(part, cleaned, sky, noise)
-    fitted = frame_zeros
-    if on_sky.noise != noise:
-        zero = replace(search, raw=zero.raw).find(on_sky.noise, plain, offsets)
-        frame_zeros = zero.baseline.frame_zeros(samples)
-    if on_sky.sky_fit is not None and zero.source == "fitted":
-        zero = refine_zero(zero, on_sky.sky_fit, float(np.mean(frame_zeros - fitted)))
-        frame_zeros = zero.baseline.frame_zeros(samples)
-    noise = on_sky.noise
-    search.warn_if_far(zero, noise)
-    _warn_of_limits(part, zero, offsets, on_sky)
-
     rejecting = len(head) >= 3 and "cosmic_rays" not in skip
     limits = cosmic_limits(robust_mean, noise, contrast is not None) if rejecting else np.inf
     offset_error, treatment = _offset_error(part, head, noise)
     if zero.baseline.offsets.any() and model.fit is not None:
         offset_error = np.hypot(offset_error, model.fit.structure_error)
-    grid = threshold_grid(noise, options.threshold, zero.baseline, samples, frame_zeros)
+    grid = threshold_grid(noise, options.threshold, baseline, samples, baseline.frame_zeros(samples))
     limits = np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C")
     saturation = _saturation(part, head, samples, options, zero, noise)
     brightest = float(np.fmax.reduce(samples, axis=None))
     dark_current = 0.0 if "dark_current" in skip else model.dark_current or 0.0
+    gradient = cic_map(model, part.shape)
     return Calibration(
-        options, zero, on_sky, grid, hot, overscan, np.fmax(robust_mean, 0), limits, floor,
-        saturation, brightest, contrast, exposure, dark_current, offset_error, treatment,
+        options, zero, on_sky, len(head), grid, hot, overscan, np.fmax(robust_mean, 0), limits,
+        floor, saturation, brightest, contrast, exposure, dark_current,
+        gradient if gradient.any() else None, offset_error, treatment,
     )  # fmt: skip
 
 
@@ -164,15 +167,17 @@ def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EM
     dropped: dict[str, Any] = {"trail": ()} if "trail" in skip else {}
     if "bias_structure" in skip:
         dropped.update(column_bias=None, row_bias=None)
+    if "cic_gradient" in skip:
+        dropped.update(column_cic=None, row_cic=None)
     if "hot_pixels" in skip:
         dropped.update(hot_pixels=None)
     model = model.replace(**dropped) if dropped else model
-    bare = model.replace(column_bias=None, row_bias=None, hot_pixels=None)
+    bare = model.replace(**dict.fromkeys(MAPS))
     if model != bare and (moved or not maps_fit(model, part.shape)):
         warn(
             f"{part.name} covers another part of the detector than the darks, so the "
-            "model's bias structure and hot pixels are not applied. Fit darks of the same "
-            "region, or count before you trim."
+            "model's bias structure, gradient of CIC and hot pixels are not applied. Fit darks "
+            "of the same region, or count before you trim."
         )
         return bare
     return model
@@ -191,10 +196,7 @@ def _check_exposure(model: EMCCDModel, part: Part, exposure: float | None) -> No
         )
 
 
-def _warn_of_limits(
-    part: Part, zero: ZeroLevel, offsets: Image, on_sky: sky_fit.SkyCalibration
-) -> None:
-    noise = on_sky.noise
+def _warn_of_structure(part: Part, zero: ZeroLevel, offsets: Image, noise: Noise) -> None:
     if not zero.raw and "master" not in part.info.subtracted and part.info.subtracted:
         # A plane takes out tilts, and an overscan what varies by row.
         columns = offsets.mean(axis=0)
@@ -207,11 +209,6 @@ def _warn_of_limits(
                 f"The camera's bias has structure that is still in {part.name}, and the "
                 "model's map of it applies only to raw frames. Pass the raw frames."
             )
-    if on_sky.gain_error > 0.15 * noise.gain:
-        warn(
-            f"The gain is known only to {on_sky.gain_error / noise.gain:.0%}, and so are "
-            "bright fluxes. Fit more darks."
-        )
 
 
 def _saturation(

@@ -1,8 +1,8 @@
 """The faintest, even part of some frames, and its statistics."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -10,70 +10,55 @@ from scipy import ndimage
 from emccdproc._utils import Array, Cube, Histogram, Image, Mask
 from emccdproc._utils.arrays import DITHER, DITHER_SIZE, box_filter, subsample
 from emccdproc._utils.compile import kernel
+from emccdproc._utils.significance import critical_sigmas, is_rare
+from emccdproc.camera.cumulants import Cumulants
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
+#: Means come off an axis only if it has so many samples, as a third cumulant needs.
+LEAST_TO_CENTRE = 3
+# A pixel's light is judged in a box of this side, unless it has as many frames as ten such boxes.
 _BOX = 5
+# The sky is the level of the faintest tenth of the pixels.
+_FAINT_SHARE = 0.1
+# Light that strays from the sky by d skews its histogram, and moves the gain by about
+# d^3 / (24 flux). This many cube roots of the flux keep that near 0.1%.
+_EVEN_WITHIN = 0.3
 
 
-@dataclass(frozen=True)
-class RoughNoise:
-    """What quantiles tell of a camera, with no model."""
-
-    centre: float
-    sigma: float
-    gain: float
-    rate: float
-    has_tail: bool
-
-
-def rough_noise(samples: Array, most: int = 2**18) -> RoughNoise:
-    """Take the densest values for the read noise, and those far above for photons."""
-    values = subsample(samples, most).astype(np.float32)
-    values = np.sort(values + np.resize(DITHER, values.size))
-    span = max(values.size // 8, 1)
-    densest = int(np.argmin(values[span:] - values[:-span])) if values.size > 1 else 0
-    centre = float(values[densest + span // 2])
-    for step in range(7):
-        # Photons only add, so the lower half of the peak is pure read noise.
-        sigma = max((centre - float(values[np.searchsorted(values, centre) // 2])) / 0.6745, 0.2)
-        if step < 6:
-            low, high = np.searchsorted(values, (centre - 1.3 * sigma, centre + 1.3 * sigma))
-            centre = float(values[low : high + 1].mean(dtype=float))
-    tail = values[np.searchsorted(values, centre + 4 * sigma) :] - centre - 4 * sigma
-    below = int(np.searchsorted(values, centre - 4 * sigma))
-    if tail.size < 2 * below + 4:
-        return RoughNoise(centre, sigma, 3 * sigma, 1e-4, False)
-    gain = max(float(np.median(tail)) / math.log(2), sigma)
-    share = min(tail.size / values.size * math.exp(min(4 * sigma / gain, 2)), 0.9)
-    rate = -math.log1p(-share)
-    return RoughNoise(centre, sigma, gain / (1 + rate / 2), rate, True)
-
-
-def sky_pixels(mean_flux: Image, n_frames: int, noise: Noise, usable: Mask) -> Mask:
+def sky_pixels(
+    mean_flux: Image, n_frames: int, noise: Noise, usable: Mask, slack: float = 0.0
+) -> Mask:
     """
-    Choose the faintest pixels, from their ``mean_flux`` in photons per frame.
+    Choose faint pixels of like light, from their ``mean_flux`` in photons per frame.
 
-    The limits are wide, since cutting pixels for their luck would bias the gain.
+    The limits are wide, since cutting pixels for their luck would bias the gain. ``slack``
+    widens them further, for offsets that are still in the frames.
     """
-    layers = np.where(usable, mean_flux, 0), usable
-    total, number = (box_filter(np.add, layer.astype(np.float32), _BOX) for layer in layers)
-    number = np.maximum(number, 1)
-    smooth = total / number
-    faint, faintest = (
-        max(float(np.quantile(subsample(image[usable], 2**14), 0.1)), 0.0)
-        for image in (smooth, mean_flux)
-    )
+    sigmas = critical_sigmas(usable.sum())
 
-    def limit(flux: float, pixels: Any, sigmas: int = 6) -> Any:
-        samples = n_frames * pixels
+    def width(flux: float, pixels: Any, sigmas: float = sigmas) -> Any:
+        flux, samples = max(flux, 0), n_frames * pixels
         variance = 2 * flux + noise.dark_variance / noise.gain**2
-        return 1.3 * flux + 0.02 + sigmas * (np.sqrt(variance / samples) + 2.2 / samples)
+        # The second term is the exponential tail of one electron.
+        chance = sigmas * np.sqrt(variance / samples) + sigmas**2 / samples
+        return chance + _EVEN_WITHIN * flux ** (1 / 3) + slack
 
-    if faint > limit(faintest, 1, sigmas=3):
-        # The light changes from pixel to pixel, so neighbours tell nothing.
-        return usable & (mean_flux < limit(faintest, 1))
-    return usable & (smooth < limit(faint, number)) & (mean_flux < limit(faint, 1))
+    def level(image: Image, pixels: int) -> float:
+        values = subsample(image[usable], 2**14)
+        faint = float(np.quantile(values, _FAINT_SHARE, method="lower"))
+        return float(np.median(values[np.abs(values - faint) <= width(faint, pixels)]))
+
+    sky, own_level = usable, level(mean_flux, 1)
+    if n_frames < 10 * _BOX**2:
+        layers = np.where(usable, mean_flux, 0), usable
+        total, number = (box_filter(np.add, layer.astype(np.float32), _BOX) for layer in layers)
+        number = np.maximum(number, 1)
+        around = level(total / number, _BOX**2)
+        # Where the light changes from pixel to pixel, neighbours tell nothing.
+        if around - own_level < width(own_level, 1, sigmas=1):
+            sky, own_level = sky & (np.abs(total / number - around) < width(around, number)), around
+    return sky & (np.abs(mean_flux - own_level) < width(own_level, 1))
 
 
 def mask_cosmic_ray_rows(cleaned: Cube, pixels: Mask, limit: float) -> None:
@@ -83,75 +68,177 @@ def mask_cosmic_ray_rows(cleaned: Cube, pixels: Mask, limit: float) -> None:
         cleaned[ndimage.maximum_filter1d(hit, 5, axis=1)] = np.nan
 
 
-def sky_bins(noise: Noise) -> Bins:
+def sky_bins(noise: Noise, zero: float = 0.0) -> Bins:
     """Return bins that hold the sky of a camera like this one."""
-    return Bins.spanning(noise.sigma, -8 * noise.sigma - 2, noise.reach(0) * 0.75)
+    margin = 8 * noise.sigma + 2 + noise.parallel * noise.gain / 2
+    return Bins.spanning(noise.sigma, zero - margin, zero + noise.reach(0) * 0.75)
+
+
+class Centred(NamedTuple):
+    """Samples split into each frame's mean, each pixel's mean beyond that, and the rest."""
+
+    #: Zero where there is no sample.
+    residuals: Cube
+    known: Mask
+    frame_means: Array
+    frame_counts: Array
+    pixel_means: Image
+    pixel_counts: Image
+
+    @classmethod
+    def of(cls, cleaned: Cube, pixels: Mask) -> Self:
+        """Split the samples of some ``pixels``. An axis that is too short keeps its means."""
+        if np.isnan(cleaned.min()):
+            known = pixels & ~np.isnan(cleaned)
+            residuals = np.where(known, cleaned, np.float32(0))
+            frame_counts, pixel_counts = known.sum(axis=(1, 2)), known.sum(axis=0)
+        else:
+            known, residuals = pixels[None], cleaned * pixels
+            frame_counts, pixel_counts = np.full(len(cleaned), pixels.sum()), pixels * len(cleaned)
+        frame_sums = residuals.reshape(len(cleaned), -1).sum(axis=1).astype(float)
+        if pixels.sum() >= LEAST_TO_CENTRE:
+            frame_means = frame_sums / np.maximum(frame_counts, 1)
+        else:
+            frame_means = np.full(len(cleaned), frame_sums.sum() / max(frame_counts.sum(), 1))
+        residuals -= frame_means.astype(np.float32)[:, None, None]
+        residuals *= known
+        pixel_means = np.zeros(pixels.shape, np.float32)
+        if len(cleaned) >= LEAST_TO_CENTRE:
+            pixel_means[:] = residuals.sum(axis=0) / np.maximum(pixel_counts, 1)
+            residuals -= pixel_means
+            residuals *= known
+        return cls(residuals, known, frame_means, frame_counts, pixel_means, pixel_counts)
+
+
+class Unevenness(NamedTuple):
+    """Variance of the light in ADU squared, with its error."""
+
+    #: Where offsets may share in it, the variance of both together; else 0.
+    variance: float = 0.0
+    light: float = 0.0
+    error: float = 0.0
+
+    @property
+    def offsets(self) -> float:
+        """The part that is surely not light, but a zero that varies."""
+        rest = self.variance - self.light
+        return rest if rest > critical_sigmas() * self.error else 0.0
 
 
 @dataclass
 class SkySums:
-    """A histogram, and the sums for the covariance of neighbouring samples."""
+    """A histogram, and the sums that tell the camera's noise from light that is not even."""
 
     counts: Histogram
-    #: Rows: next row, next frame, both. Columns: pairs, sum of values, of products.
+    #: What the samples are worth for the first three cumulants.
+    samples: Array
+    #: The sum of the samples, and those of the second to fourth powers of their residuals.
+    powers: Array
+    #: For frames and for pixels: their number, and the sums over samples of their mean's
+    #: square, and of their mean times the squared residual.
+    frames: Array
+    pixels: Array
+    #: The number of diagonal neighbours, and the sums of one's residual times the other's, and
+    #: times its square.
     pairs: Array
 
     @classmethod
     def of(cls, cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> Self:
         """Total the samples of ``pixels`` in frames whose baseline is off."""
-        sums = cls(np.zeros(bins.size, np.int64), np.zeros((3, 3)))
-        blank = np.where(pixels, 0, np.nan).astype(np.float32)
-        _add_sky(cleaned, blank, DITHER, first_frame, bins, sums.counts, sums.pairs)
-        return sums
+        residuals, known, frame_means, frame_counts, pixel_means, pixel_counts = Centred.of(
+            cleaned, pixels
+        )
+        n = float(frame_counts.sum())
+        n_frames = np.count_nonzero(frame_counts) * (pixels.sum() >= LEAST_TO_CENTRE)
+        n_pixels = np.count_nonzero(pixel_counts) * (len(cleaned) >= LEAST_TO_CENTRE)
+        # A mean of k samples takes 1/k of the second cumulant, and then 2/k of the third.
+        taken = np.minimum(np.array([n_frames, n_pixels]) / max(n, 1), 1 / LEAST_TO_CENTRE)
+        second = n * np.prod(1 - taken)
+        samples = np.array([n, second, second * np.prod(1 - 2 * taken)])
+
+        squares = residuals * residuals
+        by_frame = squares.reshape(len(cleaned), -1).sum(axis=1).astype(float)
+        higher = (_dot(squares, each) for each in (residuals, squares))
+        powers = np.array([frame_counts @ frame_means, by_frame.sum(), *higher])
+        by_frames = np.array([n_frames, frame_counts @ frame_means**2, frame_means @ by_frame])
+        by_pixel = pixel_means.astype(float) * [pixel_counts * pixel_means, squares.sum(axis=0)]
+        by_pixels = np.array([n_pixels, *by_pixel.sum(axis=(1, 2))])
+        # Electronics link the pixels of a row or of a column, but only light those of a diagonal.
+        n_pairs = (known[:, 1:, 1:] & known[:, :-1, :-1]).sum() * len(cleaned) / len(known)
+        here, there = np.s_[:, 1:, 1:], np.s_[:, :-1, :-1]
+        mixed = _dot(squares[here], residuals[there]) + _dot(residuals[here], squares[there])
+        products = np.array([_dot(residuals[here], residuals[there]), mixed / 2])
+        # Taking off a frame's mean has made its samples a little unlike each other.
+        products += n_pairs * powers[1:3] / max(n, 1) * taken[0]
+        counts = histogram(cleaned, pixels, bins, first_frame)
+        return cls(counts, samples, powers, by_frames, by_pixels, np.r_[n_pairs, products])
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(self.counts + other.counts, self.pairs + other.pairs)
+        return type(self)(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
-    def covariances(self) -> Array:
-        """Return the covariance with the next row, the next frame, and both."""
-        number = np.maximum(self.pairs[:, 0], 1)
-        return self.pairs[:, 2] / number - (self.pairs[:, 1] / number / 2) ** 2
+    @property
+    def cumulants(self) -> Cumulants:
+        """Those of one pixel over time, without what whole frames share."""
+        n, for_second, for_third = np.maximum(self.samples, 1).tolist()
+        total, squares, cubes, fourths = self.powers.tolist()
+        fourth = (fourths - 3 * squares**2 / n) / (for_third * for_second / n)
+        worth = n, for_second, for_third
+        return Cumulants(total / n, squares / for_second, cubes / for_third, fourth, worth)
 
-    def contrast2(self, noise: Noise) -> float:
+    def unevenness(self, noise: Noise) -> tuple[Unevenness, Unevenness, Unevenness]:
         """
-        Return the squared contrast of the light, or 0 if none is seen.
+        Return what is significant between frames, between pixels, and in passing patches.
 
-        In a histogram, light that varies looks just like a higher gain. But it is
-        shared by neighbours in space or in time, and the gain's noise is not.
+        In a histogram, light that varies looks just like a higher gain. But it is shared by
+        samples, and the gain's noise is not. Unlike an offset, it brings its own variance.
         """
-        across, along, both = self.covariances() / noise.gain**2
-        number, total, _ = self.pairs.sum(axis=0)
-        if not number:
-            return 0.0
-        flux = total / number / 2 / noise.gain
-        sample_variance = 2 * max(flux, 0) + (noise.sigma / noise.gain) ** 2
-        variance = across + along - both
-        if flux <= 0 or variance < 3 * sample_variance * 3 / math.sqrt(number):
-            return 0.0
-        return min(float(variance / flux**2), 4.0)
+        mean, second, third, fourth, (n, for_second, for_third) = self.cumulants
+        # A sample's variance rises by twice the gain times its light.
+        per_light, of_squares = 2 * noise.gain * for_third / for_second, abs(fourth) + 2 * second**2
+
+        def split(variance: float, slope: float, slope_error: float) -> Unevenness:
+            light, error, most = slope / per_light, slope_error / per_light, variance
+            if min(light, variance) > critical_sigmas() * error > variance - light:
+                # Light explains it, so the offsets that may hide in it are left to the read noise.
+                return Unevenness(0.0, variance, error)
+            if light < critical_sigmas() * error:
+                # Unless it clearly does, light varies by no more than its own mean.
+                most = min(most, (noise.parallel * noise.gain) ** 2)
+            return Unevenness(variance, float(np.clip(light, 0, most)), min(error, most))
+
+        found = [Unevenness()] * 3
+        for k, (number, squares, mixed) in enumerate((self.frames, self.pixels)):
+            centre, freedom = 0.0 if k else mean, number - 1
+            scatter = squares - n * centre**2
+            if freedom >= 1 and second > 0 and is_rare(scatter / second, freedom):
+                slope = (mixed - centre * self.powers[1]) / for_second - third * freedom / n
+                error = math.sqrt(scatter * of_squares / for_second / n)
+                found[k] = split((scatter - second * freedom) / n, slope, error)
+        n_pairs, products, mixed = self.pairs
+        if n_pairs and products * n / for_second > critical_sigmas() * second * math.sqrt(n_pairs):
+            scale, error = n / for_second / n_pairs, math.sqrt(second * of_squares / n_pairs / 2)
+            found[2] = split(products * scale, mixed * scale, error)
+        return found[0], found[1], found[2]
 
 
-@kernel
-def _add_pairs(first: Array, blank: Array, second: Array, other_blank: Array, sums: Array) -> None:
-    """Add to a sum for each column, which vectorises where one total would not."""
-    number, total, product = sums[0], sums[1], sums[2]
-    for x in range(first.size):
-        a, b = first[x] + blank[x], second[x] + other_blank[x]
-        both = not np.isnan(a + b)
-        number[x] += np.float32(both)
-        total[x] += a + b if both else np.float32(0)
-        product[x] += a * b if both else np.float32(0)
+def _dot(first: Cube, second: Cube) -> float:
+    """Sum products row by row, so that float32 loses nothing."""
+    return float(np.einsum("fyx,fyx->fy", first, second).sum(dtype=float))
+
+
+def histogram(cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> Histogram:
+    """Return the histogram of the dithered samples of some ``pixels``."""
+    counts, blank = np.zeros(bins.size, np.int64), np.where(pixels, 0, np.nan).astype(np.float32)
+    _add_sky(cleaned, blank, DITHER, first_frame, bins, counts)
+    return counts
 
 
 @kernel
 def _add_sky(
-    cleaned: Cube, blank: Array, dither: Array, first_frame: int, bins: Bins, counts: Histogram,
-    pairs: Array,
-) -> None:  # fmt: skip
+    cleaned: Cube, blank: Array, dither: Array, first_frame: int, bins: Bins, counts: Histogram
+) -> None:
     n_frames, height, n_columns = cleaned.shape
-    sums = np.zeros((3, 3, n_columns), np.float32)
     scale, start = np.float32(1 / bins.width), np.float32(0.5 - bins.first / bins.width)
-    rows_summed = 0
     for frame in range(n_frames):
         for y in range(height):
             row, gaps = cleaned[frame, y], blank[y]
@@ -160,14 +247,3 @@ def _add_sky(
                 place = (row[x] + gaps[x] + dither[(turn + x) & (DITHER_SIZE - 1)]) * scale + start
                 if 0 <= place < counts.size:
                     counts[np.uint32(place)] += 1
-            for lag in range(3):
-                later, below = frame + (lag > 0), y + (lag != 1)
-                if later < n_frames and below < height:
-                    _add_pairs(row, gaps, cleaned[later, below], blank[below], sums[lag])
-            rows_summed += 1
-            if rows_summed % 512 == 0 or rows_summed == n_frames * height:
-                for lag in range(3):
-                    for kind in range(3):
-                        for x in range(n_columns):
-                            pairs[lag, kind] += sums[lag, kind, x]
-                sums[:] = 0

@@ -1,166 +1,211 @@
-"""Comparing the first frames with the model, and measuring their own gain."""
+"""Fitting a camera to the sky of some frames, at any flux. Darks are a sky of no light."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Mask, warn
-from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows, rough_noise, sky_bins
-from emccdproc.camera.histogram_fit import GAIN, READ_NOISE, SERIAL, HistogramFit, fit_histograms
-from emccdproc.camera.model import EMCCDModel
-from emccdproc.camera.noise import Noise, given_light
-from emccdproc.io.checks import RAW_FRAMES
-from emccdproc.io.parts import Part
+from emccdproc._utils import Array, Mask
+from emccdproc._utils.significance import is_rare
+from emccdproc.calibration.sky import SkySums, Unevenness
+from emccdproc.camera.cumulants import CumulantTerm
+from emccdproc.camera.histogram_fit import (
+    GAIN,
+    N_PARAMETERS,
+    RATE,
+    READ_NOISE,
+    SERIAL,
+    SKEW,
+    SPREAD,
+    Bins,
+    HistogramFit,
+    HistogramTerm,
+    goodness_of_fit,
+    noise_from,
+    parameters_of,
+)
+from emccdproc.camera.likelihood import Linked, Prior, Solution, Term, maximise
+from emccdproc.camera.noise import Noise
 
-_OTHER_CAMERA = "fit a model to darks taken with the same camera and settings"
-_LEAST_EVENTS = 300
-# A camera is never known better than this, whatever the statistics say.
-_SYSTEMATIC = 0.003
-_POOR_FIT = 0.01
-_CLEARLY_BETTER = 30
+#: After the sky's parameters come one further rate, and those from `BIAS` to `RATE` of the darks.
+FURTHER_RATE, DARKS = N_PARAMETERS, N_PARAMETERS + 1
+SIZE = DARKS + RATE + 1
+UNITS = np.eye(SIZE)
+
+#: Where light hides the read noise, its variance over the squared gain: a mean and an error. Two
+#: errors reach from no read noise to a read noise as large as a photon.
+HIDDEN_READ_NOISE = 0.25, 0.35
+#: Where the data cannot tell serial charge from parallel: the paper's value, and an error that
+#: covers no serial charge and the real cameras in the tests. Heavy tails leave room for far more.
+USUAL_SERIAL = 0.003, 0.004
+# Until there is a model to tell outliers, this share of the samples is left out at either end.
+_OUTLIERS = 1e-5
+# A grid serves read noises and gains down to this share of its own.
+_LEAST_SCALE = 0.3
+_MOST_GRIDS = 5
 
 
 @dataclass(frozen=True)
-class SkyCalibration:
-    """The camera as these frames show it."""
+class SkyFit:
+    """A likelihood with its maximum."""
 
+    terms: list[Term]
+    free: Mask
+    lowest: Array
+    solution: Solution
+    histogram: HistogramFit
+    #: What frames, pixels and passing patches share.
+    unevenness: tuple[Unevenness, Unevenness, Unevenness]
     noise: Noise
-    gain_error: float
-    gain_from_sky: bool = False
-    sky_fit: HistogramFit | None = None
+    #: Whether the light was too uneven for the histogram, so that the cumulants gave the answer.
+    by_cumulants: bool = False
+
+
+@dataclass(frozen=True)
+class SkyProblem:
+    """Skies of one camera, each with how often it has the further rate, and what else is known."""
+
+    bins: Bins
+    skies: Sequence[tuple[float, SkySums]]
+    #: Gives the terms besides the skies', for a camera near the one that it is passed.
+    others: Callable[[Noise], list[Term]]
+    #: Starting values from `FURTHER_RATE` on, and which of them are free.
+    further: Array
+    further_free: Mask
+    #: The power of the skies' likelihood.
+    weight: float = 1.0
 
     @property
-    def covariance(self) -> Array:
-        """Of the zero, read noise, gain, serial and parallel charge, from `BIAS` to `RATE`."""
-        return np.diag([0, 0, self.gain_error**2, 0, 0])
+    def _sums(self) -> SkySums:
+        return max((sums for _, sums in self.skies), key=lambda sums: sums.samples[0])
+
+    def fit(self, starts: Sequence[tuple[float, Noise]]) -> SkyFit:
+        """Climb from each zero and camera in turn, until the histograms are well described."""
+        fits = []
+        for zero, noise in starts:
+            fits.append(self._fit_histograms(zero, noise))
+            if not fits[-1].histogram.excess:
+                break
+        best = min(fits, key=lambda fit: fit.histogram.excess)
+        # What the model leaves unexplained is as likely to lie along each parameter, unseen.
+        best = _weighted(best, 1 / max(best.histogram.excess / N_PARAMETERS, 1))
+        return best if not self._sums.pixels[0] else self._checked_by_cumulants(best)
+
+    def _fit_histograms(self, zero: float, noise: Noise) -> SkyFit:
+        values = np.concatenate([parameters_of(noise, zero), self.further])
+        for attempt in range(_MOST_GRIDS):
+            unevenness = self._sums.unevenness(noise)
+            priors, free = self._light_priors(unevenness, noise)
+            values[SPREAD], values[SKEW] = sum(each.light for each in unevenness), 0
+            linked, histograms = [], []
+            for times, sums in self.skies:
+                design, offset = UNITS[:N_PARAMETERS].copy(), np.zeros(N_PARAMETERS)
+                design[RATE, FURTHER_RATE] = times
+                design[READ_NOISE, SPREAD], offset[READ_NOISE] = _offsets_of(unevenness)
+                term = HistogramTerm(self.bins, sums.counts, noise, zero)
+                linked.append(Linked(term, design, offset, self.weight))
+                histograms.append(term)
+                if attempt:
+                    term.refine(linked[-1].own(values))
+                else:
+                    term.trim(_OUTLIERS)
+            terms: list[Term] = [*linked, *self.others(noise), *priors]
+            lowest = _lowest(noise)
+            solution = maximise(terms, values, free, lowest)
+            values, before, noise = solution.values.copy(), noise, noise_from(solution.values, noise)
+            zero = float(values[0])
+            changes = np.log([noise.sigma / before.sigma, noise.gain / before.gain])
+            if attempt and np.abs(changes).max() < _LEAST_SCALE / 2:
+                break
+        fitted = [(term, each.own(values)) for term, each in zip(histograms, linked, strict=True)]
+        report = goodness_of_fit(fitted, int(free[:DARKS].sum()))
+        return SkyFit(terms, free, lowest, solution, report, unevenness, noise)
+
+    def _light_priors(
+        self, unevenness: Sequence[Unevenness], noise: Noise
+    ) -> tuple[list[Term], Mask]:
+        """Return what is known of how the light varies, and the parameters that are free."""
+        light = sum(each.light for each in unevenness)
+        error = math.hypot(*(each.error for each in unevenness))
+        if not self._sums.pixels[0]:
+            # Too few frames to show if light changes from pixel to pixel, by as much as its mean.
+            error = math.hypot(error, (noise.parallel * noise.gain) ** 2)
+        spread = light / noise.gain**2
+        # Its skewness may be 1 either way, or twice a gamma distribution's.
+        skew = max(spread**1.5, 2 * spread**2 / max(noise.parallel, 1e-9))
+        priors = {SPREAD: (light, error), SKEW: (0.0, skew)}
+        free = np.r_[np.ones(SPREAD, bool), error > 0, skew > 0, self.further_free]
+        return [Prior(UNITS[k], *prior) for k, prior in priors.items() if free[k]], free
+
+    def _checked_by_cumulants(self, fit: SkyFit) -> SkyFit:
+        """Take the cumulants' answer if uneven light makes it the better; else check by it."""
+        if len(self.skies) > 1 or not self._sums.frames[0]:
+            return fit
+        values, measured, patches = fit.solution.values, self._sums.cumulants, fit.unevenness[2]
+        measured = measured._replace(
+            second=measured.second - max(patches.variance, patches.light),
+            third=measured.third - 6 * fit.noise.gain * patches.light,
+        )
+        term = CumulantTerm(measured, values[:N_PARAMETERS])
+        terms = [Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight)]
+        terms += fit.terms[1:]  # type: ignore[arg-type]
+        other = maximise(terms, values, fit.free, fit.lowest)
+        error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
+        if values[SPREAD] > 0 and other_error < error:
+            noise = noise_from(other.values, fit.noise)
+            return replace(fit, terms=list(terms), solution=other, noise=noise, by_cumulants=True)
+        difference = other.values[GAIN] - values[GAIN]
+        if is_rare((difference / other_error) ** 2):
+            return _weighted(fit, error**2 / (error**2 + (difference / 2) ** 2))
+        return fit
 
 
-def _mismatch(part: Part, finding: str, fatal: bool) -> None:
-    message = (
-        f"{part.name} does not match the model: {finding}. If the frames were averaged, "
-        f"interpolated, flat-fielded or gain-corrected: {RAW_FRAMES} Otherwise "
-        f"{_OTHER_CAMERA}."
+def _offsets_of(unevenness: Sequence[Unevenness]) -> tuple[float, float]:
+    """
+    Return the variance of offsets, as a slope by that of the light and a constant.
+
+    What is shared and is not light widens the peak, as read noise does.
+    """
+    mixed = [each for each in unevenness if each.variance]
+    doubt = sum(each.error**2 for each in unevenness)
+    slope = -sum(each.error**2 for each in mixed) / doubt if doubt else 0.0
+    offsets = sum(each.variance - each.light for each in mixed)
+    return slope, offsets - slope * sum(each.light for each in unevenness)
+
+
+def _lowest(noise: Noise) -> Array:
+    camera = [-np.inf, (_LEAST_SCALE * noise.sigma) ** 2, _LEAST_SCALE * noise.gain, 0, 0]
+    return np.array([*camera, 0, -np.inf, 0, -np.inf, 1e-9, 1e-9, 0, 0])
+
+
+def _weighted(fit: SkyFit, weight: float) -> SkyFit:
+    """Trust the skies less, which widens the errors. They are the first terms of the fit."""
+    if weight == 1:
+        return fit
+    terms = [
+        replace(term, weight=term.weight * weight)
+        if isinstance(term, Linked) and term.design[RATE, RATE]
+        else term
+        for term in fit.terms
+    ]
+    solution = maximise(terms, fit.solution.values, fit.free, fit.lowest)
+    return replace(
+        fit, terms=terms, solution=solution, noise=noise_from(solution.values, fit.noise)
     )
-    if fatal:
-        raise ValueError(message)
-    warn(message)
 
 
-def check_noise_floor(part: Part, samples: Cube, noise: Noise) -> None:
-    """Raise if the frames are quieter than the read noise, which no light can cause."""
-    sigma = rough_noise(samples[:4] if samples[:4].size > 2**16 else samples, 2**16).sigma
-    if samples.size > 1000 and sigma < 0.55 * noise.read_noise:
-        finding = f"its noise is {sigma:.2f} ADU, and the model's is {noise.read_noise:.2f}"
-        _mismatch(part, finding, fatal=True)
+def vague_priors(noise: Noise, first: int = 0, centred: bool = False) -> list[Term]:
+    """
+    Return what is known of any camera near this one, whose parameters start at ``first``.
 
-
-def check_bright(part: Part, cleaned: Cube, sky: Mask, noise: Noise) -> None:
-    """Check frames that show no read-noise peak: they must be bright, and noisy to match."""
-    values = cleaned[:64, sky][:, : 2**14] / noise.gain
-    if len(values) == 1:
-        values = values.T
-    steps = np.diff(values, axis=0)
-    steps = steps[np.isfinite(steps)]
-    if steps.size < 400:
-        return
-    flux = max(float(np.nanmedian(values)), 0.0)
-    # The mean deviation, of which a cosmic ray moves little.
-    variance = float(np.mean(np.minimum(np.abs(steps), np.quantile(np.abs(steps), 0.99)))) ** 2
-    ratio = variance * math.pi / 4 / (2 * flux + noise.dark_variance / noise.gain**2)
-    if flux < 0.7:
-        _mismatch(part, "it is faint, yet shows no peak of the model's read noise", fatal=True)
-    if ratio < 0.6:
-        finding = (
-            f"its variance is {ratio:.2f} of what {flux:.1f} photons per pixel give, so "
-            "EM gain may be off, or the bias wrong"
-        )
-        _mismatch(part, finding, fatal=ratio < 0.4)
-
-
-def calibrate_on_sky(
-    part: Part, cleaned: Cube, sky: Mask, quiet: Mask, model: EMCCDModel, noise: Noise,
-    use_sky_gain: bool,
-) -> SkyCalibration:  # fmt: skip
-    """Fit the sky. Rows where it or a ``quiet`` pixel is hit are set to NaN in ``cleaned``."""
-    unchanged = SkyCalibration(noise, model.errors.get("adu_per_photon", 0.0))
-    rate = max(float(np.nanmean(cleaned[:8, sky][:, :: 1 + sky.sum() // 2**14])) / noise.gain, 0)
-    start = replace(noise, parallel=min(max(rate, noise.parallel, 1e-3), 4.0))
-    mask_cosmic_ray_rows(cleaned, sky | quiet, start.reach(0))
-    bins = sky_bins(start)
-    sums = SkySums.of(cleaned, sky, bins)
-    total = int(sums.counts.sum())
-    if total < 500:
-        return unchanged
-    events = int(sums.counts[bins.centres > 5 * noise.sigma].sum())
-    _check_tail(part, noise, events, total)
-
-    contrast2 = sums.contrast2(noise)
-    fixed = (SERIAL,) if events >= _LEAST_EVENTS else (SERIAL, GAIN)
-    fit = fit_histograms(bins, sums.counts[None], start, fixed=fixed, contrast2=contrast2)
-    if GAIN not in fixed and fit.deviance > fit.degrees_of_freedom + _CLEARLY_BETTER:
-        # Under light, real registers make more small events than in the dark.
-        freer = fit_histograms(bins, sums.counts[None], fit.noise, contrast2=contrast2)
-        if freer.deviance < fit.deviance - _CLEARLY_BETTER and freer.noise.serial > noise.serial:
-            fit = freer
-    noise = replace(noise, read_noise=_read_noise(part, fit, noise))
-    rate = fit.noise.parallel
-    if contrast2 * start.parallel > (0.03 if contrast2 > 0.5 else 0.25):
-        # Light so uneven has a histogram of its own.
-        return replace(unchanged, noise=noise)
-    if fit.misfit > _POOR_FIT * (5 if "master" in part.info.subtracted else 1):
-        _mismatch(part, "the histogram of its sky has another shape", fatal=False)
-    unchanged = replace(unchanged, noise=noise, sky_fit=fit)
-    if GAIN in fixed or not use_sky_gain:
-        return unchanged
-
-    gain = fit.noise.gain
-    serial_error = model.errors.get("p_serial", 0.0) * model.n_stages / math.log(model.em_gain)
-    relative_errors = (_SYSTEMATIC, 0.2 * contrast2 * rate, 0.5 * serial_error / (rate + 1e-3))
-    error = math.hypot(fit.errors[GAIN], *(gain * tolerance for tolerance in relative_errors))
-    # Light that varies in each pixel on its own would look exactly like a higher gain.
-    # That is no reason to keep a gain from old darks, but it is to keep a stated one.
-    # In a single frame, so would light that changes from pixel to pixel.
-    unseen = 4.0 if len(cleaned) == 1 else 1.0 if model.fit is None else 0.0
-    ambiguous = 0.55 * unseen * start.parallel * noise.gain * (gain > noise.gain)
-    if abs(gain - noise.gain) < 3.5 * error + ambiguous:
-        return unchanged
-    _report_drift(part, gain, noise.gain, math.hypot(error, unchanged.gain_error))
-    return SkyCalibration(replace(noise, gain=gain), error, True, fit)
-
-
-def _check_tail(part: Part, noise: Noise, events: int, total: int) -> None:
-    x, chance = given_light(noise)
-    expected = total * chance[x > 5 * noise.sigma].sum()
-    if expected > 25 and events < 0.15 * expected:
-        raise ValueError(
-            f"EM gain seems to be off in {part.name}: {events} samples stand above the read "
-            f"noise where the model's darks alone would give {expected:.0f}. Such frames "
-            f"cannot be counted. If it was on, {_OTHER_CAMERA}."
-        )
-
-
-def _read_noise(part: Part, fit: HistogramFit, noise: Noise) -> float:
-    """Return the frames' own read noise if it differs: a master bias adds to it."""
-    found, error = fit.noise.read_noise, fit.errors[READ_NOISE]
-    tolerance = 4 * error + 0.005 * noise.sigma + 0.15 / max(noise.sigma, 0.3) ** 2
-    if abs(found - noise.sigma) < tolerance:
-        return noise.read_noise
-    least, most = (found + way * 3 * error for way in (-1, 1))
-    allowed = 1.6 if part.info.subtracted else 1.25
-    if most < 0.87 * noise.sigma or least > allowed * noise.sigma:
-        finding = f"its read noise is {found:.2f} ADU, and the model's is {noise.sigma:.2f}"
-        _mismatch(part, finding, not 0.7 < found / noise.sigma < 1.4 * allowed)
-    return found
-
-
-def _report_drift(part: Part, gain: float, before: float, error: float) -> None:
-    change = gain / before - 1
-    if not 0.6 < gain / before < 1.6:
-        _mismatch(part, f"its sky gives {gain:.1f} ADU per photon, not {before:.1f}", fatal=False)
-    elif abs(change) > 0.05 and abs(gain - before) > 3.5 * error:
-        warn(
-            f"The gain has drifted: the sky of {part.name} gives {gain:.1f} ADU per photon, "
-            f"{change:+.0%} from the model's {before:.1f}, and that is used. Pass "
-            "skip='gain_drift' to keep the model's."
-        )
+    A camera that was fitted with these priors is ``centred`` where they have left it.
+    """
+    (variance, variance_error), (serial, serial_error) = HIDDEN_READ_NOISE, USUAL_SERIAL
+    variance, serial = (noise.sigma**2, noise.serial) if centred else (variance * noise.gain**2, serial)
+    # A read noise that is larger than the photon is plain to see, and must not be pulled down.
+    scale = max(noise.gain, noise.sigma) ** 2
+    return [
+        Prior(UNITS[first + READ_NOISE], variance, variance_error * scale),
+        Prior(UNITS[first + SERIAL], serial, serial_error, heavy_tails=True),
+    ]

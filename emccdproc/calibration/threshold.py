@@ -56,7 +56,7 @@ def threshold_grid(
     cut = threshold + 0.5 if float(threshold).is_integer() else threshold
     values = subsample(samples, 2**12).astype(float)
     on_codes = np.abs((values - values[0] + 0.5) % 1 - 0.5).max() < 1e-3
-    if baseline.offsets.any() or baseline.taps.any() or not on_codes or frame_zeros.std() > 0.12:
+    if baseline.offsets.any() or baseline.trail.shares or not on_codes or frame_zeros.std() > 0.12:
         return ThresholdGrid(noise, max(cut, 0.5), None)
     # The cut that is really applied lies midway between two codes.
     code = round(float(values[0] - baseline.zero), 3) % 1

@@ -1,14 +1,12 @@
-"""Whether frames are raw, and so where their zero lies."""
+"""Whether frames are raw, and so where their zero should lie."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from emccdproc._utils import Cube, Image, Mask, warn
+from emccdproc._utils import Cube, warn
 from emccdproc._utils.arrays import subsample
-from emccdproc.bias.baseline import Baseline, fit_baseline
-from emccdproc.camera.histogram_fit import BIAS, HistogramFit
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.bias.baseline import Baseline
 from emccdproc.camera.noise import Noise
 from emccdproc.io.dialects import lookup, number
 from emccdproc.io.parts import Part
@@ -22,78 +20,47 @@ class ZeroLevel:
     baseline: Baseline
     #: "fitted", "model" or "header".
     source: str
-    #: Whether the read-noise peak was seen, even if the zero is not followed.
-    visible: bool
-
-
-def refine_zero(zero_level: ZeroLevel, sky_fit: HistogramFit, moved_since: float) -> ZeroLevel:
-    """Take the mean zero from the fit of a faint sky, if that clearly disagrees."""
-    baseline = zero_level.baseline
-    residual = sky_fit.values[BIAS] - moved_since * (1 - float(baseline.taps.sum()))
-    tolerance = (5 if baseline.steady else 2) * sky_fit.errors[BIAS] + 0.003 * sky_fit.noise.sigma
-    if sky_fit.noise.parallel > 0.3 or abs(residual) < tolerance:
-        return zero_level
-    return replace(zero_level, baseline=baseline.moved(float(residual)))
 
 
 @dataclass(frozen=True)
 class ZeroSearch:
-    """Finds the zero of the first frames."""
+    """What the first frames, their header and the model's ``bias`` say of the zero."""
 
     part: Part
     dtype: np.dtype[np.generic]
     samples: Cube
-    model: EMCCDModel
-    usable: Mask
-    overscan: Mask | None
-    raw: bool | None
-    follow: bool
+    bias: float
+    noise: Noise
 
-    def find(self, noise: Noise, plain: Baseline, offsets: Image) -> ZeroLevel:
-        """Return the zero; ``offsets`` are applied if the frames are raw."""
-        camera = replace(noise, parallel=0.0)
-        raw = self.raw
-        if raw is None and self.part.info.subtracted:
-            raw = False
-        # Most frames are raw, so that is tried first.
-        guess = self._start(plain, offsets, noise, raw is not False)
-        found = fit_baseline(guess, self.samples, camera, self.usable, self.overscan)
-        if raw is None:
-            raw = self._looks_raw(noise, found)
-            if not raw:
-                guess = self._start(plain, offsets, noise, False)
-                found = fit_baseline(guess, self.samples, camera, self.usable, self.overscan)
-        if found is None or not self.follow:
-            self._check_floor(noise, guess.zero)
-            return ZeroLevel(raw, guess, "model" if raw else "header", found is not None)
-        return ZeroLevel(raw, found, "fitted", True)
-
-    def _start(self, plain: Baseline, offsets: Image, noise: Noise, raw: bool) -> Baseline:
+    def expected(self, raw: bool) -> float:
+        """Return where the zero should be."""
         if raw:
-            return replace(plain, zero=self.model.bias, offsets=offsets)
-        taken = self.part.info.subtracted
+            return self.bias
+        taken, noise = self.part.info.subtracted, self.noise
         plane = number(lookup(self.part.header or {}, "BKGLEVEL"))
         # A mean overscan holds the serial charge only; a plane or a master holds all.
         zero = -noise.serial_mean if taken == {"overscan"} else -noise.dark_mean
         if plane is not None and self._share_below(zero - 6 * noise.sigma) > 0.05:
             # The plane took light off too, but the header says how much came off.
-            zero = (self.model.bias if taken == {"plane"} else zero) - plane
-        return replace(plain, zero=zero)
+            zero = (self.bias if taken == {"plane"} else zero) - plane
+        return zero
 
     def _share_below(self, value: float) -> float:
         values = subsample(self.samples)
         return np.count_nonzero(values < value) / values.size
 
-    def _looks_raw(self, noise: Noise, found: Baseline | None) -> bool:
-        bias, margin = self.model.bias, 6 * noise.sigma + 1
-        if found is not None:
-            if self.dtype.kind == "u" or self.part.from_camera:
-                return True
-            return abs(found.zero - bias) <= abs(found.zero) or abs(bias) < noise.sigma
-        if self.dtype.kind == "u" or self.part.from_camera or abs(bias) < noise.sigma:
+    def looks_raw(self, peak: float | None) -> bool:
+        """Tell whether the frames still have their bias, given any read-noise ``peak`` in them."""
+        bias, sigma = self.bias, self.noise.sigma
+        if self.part.info.subtracted:
+            return False
+        if self.dtype.kind == "u" or self.part.from_camera or abs(bias) < sigma:
             return True
-        if self.dtype.kind == "i" and bias < 8 * noise.sigma:
+        if peak is not None:
+            return abs(peak - bias) <= abs(peak)
+        if self.dtype.kind == "i" and bias < 8 * sigma:
             return True
+        margin = 6 * sigma + 1
         if self._share_below(bias - margin) > 0.01:
             return False
         if self._share_below(bias + margin / 3) > 0.1:
@@ -104,8 +71,9 @@ class ZeroSearch:
             "raw=False (--raw or --subtracted)."
         )
 
-    def _check_floor(self, noise: Noise, zero: float) -> None:
-        share = self._share_below(zero - 8 * noise.sigma - 1)
+    def check_floor(self, zero: float) -> None:
+        """Raise if a zero that could not be fitted lies above the samples."""
+        share = self._share_below(zero - 8 * self.noise.sigma - 1)
         if share > 0.05:
             raise ValueError(
                 f"{share:.0%} of the samples of {self.part.name} lie far below their "
@@ -113,10 +81,10 @@ class ZeroSearch:
                 "and from the same camera. Pass raw frames, or raw=False if only the bias is off."
             )
 
-    def warn_if_far(self, zero_level: ZeroLevel, noise: Noise) -> None:
-        """Warn of a zero that no drift explains."""
-        bias, zero = self.model.bias, zero_level.baseline.zero
-        if zero_level.raw and bias and abs(zero - bias) > max(10 * noise.sigma, 0.1 * abs(bias)):
+    def warn_if_far(self, zero: float, error: float) -> None:
+        """Warn of a zero in raw frames that no drift explains, and no ``error``."""
+        bias = self.bias
+        if bias and abs(zero - bias) > max(10 * self.noise.sigma, 0.1 * abs(bias), error):
             warn(
                 f"The zero of {self.part.name} is at {zero:.1f} ADU, and that is used, but "
                 f"the model's bias is {bias:.1f}. Check that the bias is in ADU, and that "

@@ -1,4 +1,4 @@
-"""Fitting the camera's distribution to histograms (Appendix A of the paper)."""
+"""The likelihood of a histogram under the camera's distribution (Appendix A of the paper)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,11 +7,23 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from emccdproc._utils import Array, Histogram, Mask
+from emccdproc._utils.significance import is_rare
+from emccdproc.camera.likelihood import Quadratic
 from emccdproc.camera.noise import Grid, Noise
 
-BIAS, READ_NOISE, GAIN, SERIAL, RATE = range(5)
+#: What a histogram depends on. A fit holds the square of the read noise, on which the data depend
+#: evenly even where it is hidden. The last three are the mean of the electrons ahead of the
+#: register, and how that mean varies among the samples: its variance, in ADU squared, and what its
+#: third cumulant has beyond a gamma distribution's.
+BIAS, READ_NOISE, GAIN, SERIAL, RATE, SPREAD, SKEW = range(7)
+N_PARAMETERS = 7
 
-_MOST_STEPS = 60
+# The tails in which the model expects fewer samples are left out, so that outliers weigh nothing.
+_LEAST_IN_TAIL = 2
+# The deviance follows a chi-square where each bin expects so many: Cochran's rule.
+_LEAST_IN_BIN = 5
+# With so many in a bin its count is normal, as the test for uneven codes needs.
+_FULL_BIN = 100
 
 
 class Bins(NamedTuple):
@@ -43,241 +55,141 @@ class Bins(NamedTuple):
         return grid.box(1.0) ** 3 * grid.box(self.width)
 
 
+def parameters_of(noise: Noise, zero: float = 0.0) -> Array:
+    """Return the parameters of even light of ``noise.parallel`` electrons."""
+    return np.array([zero, noise.sigma**2, noise.gain, noise.serial, noise.parallel, 0, 0])
+
+
+def noise_from(values: Array, register: Noise) -> Noise:
+    """Return the distribution of a pixel that has these parameters."""
+    variance, gain, serial, rate = values[READ_NOISE:SPREAD].tolist()
+    sigma = math.sqrt(max(variance, 0))
+    return replace(register, read_noise=sigma, gain=gain, serial=serial, parallel=rate)
+
+
 @dataclass(frozen=True)
 class HistogramFit:
-    """Parameters indexed by `BIAS` to `RATE`, then any further terms of the rate."""
+    """How well a model describes some histograms."""
 
-    noise: Noise
-    values: Array
-    covariance: Array
     signal: Array
     observed: Histogram
     expected: Histogram
     deviance: float
     degrees_of_freedom: int
     code_scatter: float
-
-    @property
-    def errors(self) -> Array:
-        """Standard errors of `values`."""
-        return np.sqrt(np.diag(self.covariance))
-
-    @property
-    def misfit(self) -> float:
-        """Deviance per sample that neither chance nor uneven codes explain."""
-        chance = self.degrees_of_freedom + 5 * math.sqrt(2 * self.degrees_of_freedom)
-        excess = max(self.deviance - chance, 0.0) / float(self.observed.sum())
-        return max(excess - self.code_scatter**2, 0.0)
+    #: The deviance that neither chance nor uneven codes explain; 0 unless it is significant.
+    excess: float
 
 
-class _Likelihood:
-    """Expected counts and their derivatives, for histograms that share a camera."""
+class HistogramTerm:
+    """The likelihood of one histogram, for cameras near ``start``."""
 
-    def __init__(
-        self, bins: Bins, counts: Histogram, start: Noise, design: Array, contrast2: float
-    ) -> None:
-        self.counts, self.start = counts, start
-        self.design, self.contrast2 = design, contrast2
-        #: The bins that count, and the unevenness of their codes. The fit refines both.
-        self.used, self.scatter = np.ones(counts.shape, bool), 0.0
-        last = max(bins.centres[-1], start.reach(start.parallel)) + 5 * start.gain
-        sharp = replace(start, read_noise=start.sigma * 0.6)
-        self.grid = Grid(sharp, bins.first, last, bins.width)
-        self.blur, self.size = bins.blur(self.grid), bins.size
+    def __init__(self, bins: Bins, counts: Histogram, start: Noise, zero: float = 0.0) -> None:
+        self.bins, self.counts, self.start = bins, counts, start
+        #: The bins that count, and the unevenness of their codes. `refine` measures both.
+        self.used = np.ones(bins.size, bool)
+        # Whole ADU leave a ripple on a narrow peak; this size is from simulated darks.
+        self.scatter = 0.015 / start.sigma**3 if start.sigma < 3 else 0.0
+        last = max(bins.centres[-1], zero + start.reach(0)) + 5 * start.gain
+        self._grid = Grid(replace(start, read_noise=start.sigma / 2), bins.first, last, bins.width)
+        self._blur = bins.blur(self._grid)
 
-    def noise(self, values: Array) -> Noise:
-        read_noise, gain, serial = values[READ_NOISE:RATE].tolist()
-        return replace(self.start, read_noise=read_noise, gain=gain, serial=serial, parallel=0.0)
+    def trim(self, share: float) -> None:
+        """Leave out a ``share`` of the samples at either end, before a model can judge them."""
+        below = np.cumsum(self.counts)
+        above = below[-1] - below + self.counts
+        self.used = np.minimum(below, above) > share * below[-1]
 
-    def cost(self, values: Array) -> float:
-        return _cost(self.counts[self.used], self(values, self.used)[0][self.used], self.scatter)
+    def refine(self, values: Array) -> None:
+        """Choose the bins that a camera with these parameters fills, and measure its codes."""
+        self.used = np.ones(self.bins.size, bool)
+        expected = self.expected(values)
+        self.scatter = max(_code_scatter(self.counts, expected), self.scatter)
+        tails = np.minimum(np.cumsum(expected), np.cumsum(expected[::-1])[::-1])
+        self.used = tails > min(_LEAST_IN_TAIL, tails.max() / 100)
 
-    def __call__(self, values: Array, used: Mask) -> tuple[Array, Array]:
-        noise, omega = self.noise(values), self.grid.omega
-        one = noise.photon_transform(omega)
+    def expected(self, values: Array) -> Histogram:
+        """Return the samples that each bin should hold."""
+        return self._curves(values, np.zeros(N_PARAMETERS, bool))[0]
+
+    def __call__(self, values: Array, free: Mask) -> Quadratic:
+        expected, slopes = self._curves(values, free)
+        mean, observed = expected[self.used], self.counts[self.used]
+        jacobian = np.zeros((N_PARAMETERS, mean.size))
+        jacobian[free] = slopes[:, self.used]
+        weighted = jacobian / (mean + (self.scatter * mean) ** 2)
+        cost = _deviances(observed, mean, self.scatter).sum() / 2
+        return Quadratic(float(cost), weighted @ (observed - mean), weighted @ jacobian.T)
+
+    def _curves(self, values: Array, free: Mask) -> tuple[Histogram, Array]:
+        """Return the expected counts, and their derivatives by the ``free`` parameters."""
+        noise, omega = replace(noise_from(values, self.start), parallel=0.0), self._grid.omega
+        rate, one = values[RATE], noise.photon_transform(omega)
         low, high = (1 + 1j * omega * gain for gain in noise.serial_gains)
-        rate = (self.design @ values[RATE:])[:, None]
         # Light that varies makes the number of photons negative binomial.
-        spread = 1 - self.contrast2 * rate * (one - 1)
-        light = -np.log(spread) / self.contrast2 if self.contrast2 else rate * (one - 1)
-        exponent = noise.log_dark_transform(omega) + light - 1j * omega * values[BIAS]
-        factors = np.empty((len(values) + 1, *exponent.shape), complex)
-        factors[-1] = 1
-        factors[BIAS] = -1j * omega
-        factors[READ_NOISE] = -(omega**2) * noise.sigma
-        factors[GAIN] = rate * one * (one - 1) / spread + noise.serial * (1 / high - 1 / low)
-        factors[GAIN] /= noise.gain
-        factors[SERIAL] = np.log(low / high)
-        factors[RATE:-1] = self.design.T[..., None] * (one - 1) / spread
-        curves = self.grid.probabilities(factors * np.exp(exponent) * self.blur)
-        curves = curves[..., : self.size] * used
-        # Only the shape inside the used bins counts, so outliers weigh nothing.
+        variance, jump = max(values[SPREAD], 0) / noise.gain**2, one - 1
+        extra = variance / max(rate, 1e-9)
+        spread = 1 - extra * jump
+        per_rate = -np.log(spread) / extra if extra > 1e-6 else jump + extra * jump**2 / 2
+        per_spread = (jump / spread - per_rate) / extra if extra > 1e-6 else jump**2 / 2
+        exponent = noise.log_dark_transform(omega) + rate * per_rate - 1j * omega * values[BIAS]
+        per_skew = (jump / spread) ** 3 / 6
+        skewed = 1 + values[SKEW] * per_skew
+        per_gain = rate * one * jump / spread + noise.serial * (1 / high - 1 / low)
+        per_gain -= 2 * variance * per_spread
+        derivatives = (
+            -1j * omega, -(omega**2) / 2, per_gain / noise.gain, np.log(low / high),
+            per_rate - extra * per_spread, per_spread / noise.gain**2, per_skew / skewed,
+        )  # fmt: skip
+        transform = np.exp(exponent) * skewed * self._blur
+        wanted = [each * transform for each, due in zip(derivatives, free, strict=True) if due]
+        curves = self._grid.probabilities(np.array([*wanted, transform]))
+        curves = curves[:, : self.bins.size] * self.used
+        # Only the shape inside the used bins counts.
         sums = curves.sum(axis=-1, keepdims=True)
-        curves *= (self.counts * used).sum(axis=-1, keepdims=True) / sums[-1]
-        slopes = curves[:-1] - curves[-1] * sums[:-1] / sums[-1]
+        share = max(sums[-1].item(), 1e-12)
+        curves *= self.counts[self.used].sum() / share
+        slopes = (curves[:-1] - curves[-1] * sums[:-1] / share) * (curves[-1] > 1e-9)
         return np.maximum(curves[-1], 1e-9), slopes
 
 
-def _cost(observed: Histogram, expected: Histogram, scatter: float) -> float:
-    """Minus the log likelihood: Poisson, or negative binomial for uneven codes."""
+def _deviances(observed: Histogram, expected: Histogram, scatter: float) -> Array:
+    """Return the deviance of each bin: Poisson, or negative binomial for uneven codes."""
+    terms = observed * np.log(np.maximum(observed, 1e-300) / expected)
     if not scatter:
-        return float((expected - observed * np.log(expected)).sum())
+        return 2 * (terms - observed + expected)
     shape = scatter**-2
-    terms = (observed + shape) * np.log1p(expected / shape) - observed * np.log(expected)
-    return float(terms.sum())
-
-
-def _maximise(model: _Likelihood, values: Array, free: Mask) -> tuple[Array, Array]:
-    """Run Fisher scoring within the bounds. Return the values and their information."""
-    lowest = np.zeros(len(values))
-    lowest[[BIAS, READ_NOISE, GAIN]] = -np.inf, model.start.sigma / 3, model.start.sigma / 5
-    used, scatter, observed = model.used, model.scatter, model.counts[model.used]
-    expected, slopes = model(values, used)
-    for _ in range(_MOST_STEPS):
-        mean, jacobian = expected[used], slopes[:, used]
-        weighted = jacobian / (mean + (scatter * mean) ** 2)
-        information, score = weighted @ jacobian.T, weighted @ (observed - mean)
-        step = _bounded_step(information, score, free, lowest - values)
-        if step @ score < 1e-3:
-            break
-        # A step that changes a scale by over a fifth has left the quadratic region.
-        step /= max(1.0, 5 * np.abs(step / (values + 1e-30))[[READ_NOISE, GAIN]].max())
-        cost = _cost(observed, mean, scatter)
-        for _ in range(12):
-            trial = np.maximum(values + step, lowest)
-            outcome = model(trial, used)
-            if _cost(observed, outcome[0][used], scatter) <= cost:
-                break
-            step /= 2
-        else:
-            break
-        values, (expected, slopes) = trial, outcome
-    return values, information
-
-
-def _bounded_step(information: Array, score: Array, free: Mask, room: Array) -> Array:
-    """Return the Newton step, with parameters that would cross a bound held at it."""
-    moving, step = free.copy(), np.zeros(len(score))
-    while True:
-        step[moving] = 0
-        step += _inverse(information, moving) @ (score - information @ step)
-        crossing = moving & (step < room)
-        if not crossing.any():
-            return step
-        first = np.argmin(np.where(crossing, room / np.where(crossing, step, 1), np.inf))
-        moving[first], step[first] = False, room[first]
-
-
-def _inverse(information: Array, free: Mask) -> Array:
-    block = np.ix_(free, free)
-    scale = np.sqrt(np.diag(information)[free]) + 1e-30
-    scales = np.outer(scale, scale)
-    inverse = np.zeros_like(information)
-    inverse[block] = np.linalg.inv(information[block] / scales + 1e-10 * np.eye(len(scale)))
-    inverse[block] /= scales
-    return inverse
-
-
-def _at_gain(model: _Likelihood, values: Array, gain: float, free: Mask) -> Array:
-    """Return the best values for a fixed gain."""
-    start, others = values.copy(), free.copy()
-    start[GAIN], others[GAIN] = gain, False
-    return _maximise(model, start, others)[0]
-
-
-def _off_the_saddle(
-    model: _Likelihood, values: Array, information: Array, free: Mask
-) -> tuple[Array, Array]:
-    """
-    Try again from a lower gain.
-
-    Serial charge alone, at a higher gain, imitates a little parallel charge. The likelihood is
-    flat there, so a climb can stall on it.
-    """
-    start = _at_gain(model, values, 0.7 * values[GAIN], free)
-    outcomes = (values, information), _maximise(model, start, free)
-    return min(outcomes, key=lambda outcome: model.cost(outcome[0]))
-
-
-def _limit_gain_error(model: _Likelihood, values: Array, information: Array, free: Mask) -> None:
-    """
-    Add to ``information`` what the likelihood knows of the gain beyond its curvature.
-
-    With little parallel charge, the gain trades against it to first order, and only the
-    profile of the likelihood shows that the gain is still bounded.
-    """
-    variance = _inverse(information, free)[GAIN, GAIN]
-    if variance < (0.15 * values[GAIN]) ** 2:
-        return
-    lower = _at_gain(model, values, 0.7 * values[GAIN], free)
-    best, worse = (model.cost(each) for each in (values, lower))
-    information[GAIN, GAIN] += max(2 * (worse - best) / (0.3 * values[GAIN]) ** 2 - 1 / variance, 0)
+    return 2 * (terms - (observed + shape) * np.log((observed + shape) / (expected + shape)))
 
 
 def _code_scatter(observed: Histogram, expected: Histogram) -> float:
     """Measure bin-to-bin unevenness, which no smooth misfit can imitate."""
     pulls = (observed - expected) / np.sqrt(expected)
-    filled = expected[:, 1:-1] > 100
+    filled = expected[1:-1] > _FULL_BIN
     ripple = (np.diff(pulls, 2) ** 2 / 6)[filled]
-    if ripple.size < 6 or ripple.mean() < 1 + 8 / math.sqrt(ripple.size):
+    # Second differences overlap, which leaves them half as many degrees of freedom.
+    if ripple.size < 2 or not is_rare(ripple.sum() / 2, ripple.size / 2):
         return 0.0
-    return math.sqrt((ripple.mean() - 1) / expected[:, 1:-1][filled].mean())
+    return math.sqrt((ripple.mean() - 1) / expected[1:-1][filled].mean())
 
 
-def _deviance(observed: Histogram, expected: Histogram) -> tuple[float, int]:
-    """Return the deviance and the number of bins, merged until each expects five."""
-    groups = np.unique(np.cumsum(np.minimum(expected, 5)) // 5, return_index=True)[1]
-    seen, due = np.add.reduceat(observed, groups), np.add.reduceat(expected, groups)
-    terms = seen * np.log(np.maximum(seen, 1e-300) / due) - (seen - due)
-    return 2 * float(terms.sum()), len(groups)
-
-
-def fit_histograms(
-    bins: Bins, counts: Histogram, start: Noise, *, design: Array | None = None,
-    fixed: tuple[int, ...] = (), contrast2: float = 0.0,
-) -> HistogramFit:  # fmt: skip
-    """
-    Fit one camera to the histograms in the rows of ``counts``, by maximum likelihood.
-
-    The electrons ahead of the register have the mean ``design @ values[RATE:]`` in each
-    histogram, and vary from sample to sample with the squared contrast ``contrast2``.
-    """
-    design = np.ones((1, 1)) if design is None else design
-    values = np.zeros(RATE + design.shape[1])
-    values[READ_NOISE : RATE + 1] = start.sigma, start.gain, start.serial, start.parallel
-    free = ~np.isin(np.arange(len(values)), fixed)
-    model = _Likelihood(bins, counts, start, design, contrast2)
-
-    # The first round leaves out the top thousandth of the tail, in case it is cosmic rays.
-    above = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1]
-    tail = counts[:, bins.centres > 4 * start.sigma].sum(axis=1, keepdims=True)
-    model.used = (above > 1e-3 * tail) & (bins.centres > -4 * start.sigma)
-    if free[SERIAL]:
-        # The peak comes first: its errors would throw the far weaker tail off its optimum.
-        peak = free & ~np.isin(np.arange(len(values)), (GAIN, SERIAL))
-        values, _ = _maximise(model, values, peak)
-    # Whole ADU leave a ripple on a narrow peak.
-    model.scatter = 0.015 / start.sigma**3 if start.sigma < 3 else 0.0
-    values, _ = _maximise(model, values, free)
-    expected, _ = model(values, np.ones_like(model.used))
-    model.scatter = max(_code_scatter(counts, expected), model.scatter)
-    used = model.used = np.cumsum(expected[:, ::-1], axis=1)[:, ::-1] > 2
-    used &= (np.cumsum(expected, axis=1) > 2) & (bins.centres > -5 * values[READ_NOISE])
-    values, information = _maximise(model, values, free)
-    on_saddle = free[GAIN] and (design @ values[RATE:]).max() < 0.2 * values[SERIAL]
-    if on_saddle:
-        values, information = _off_the_saddle(model, values, information, free)
-    if free[GAIN]:
-        _limit_gain_error(model, values, information, free)
-
-    covariance = _inverse(information, free)
-    # There the curvature understates the scatter that simulations show.
-    covariance[GAIN, GAIN] += on_saddle * (0.06 * values[GAIN]) ** 2
-    expected, _ = model(values, used)
-    deviance, n_bins = _deviance(counts[used], expected[used])
-    freedom = max(n_bins - int(free.sum()) - len(counts), 1)
-    shown = used.any(axis=0)
-    noise = replace(model.noise(values), parallel=float((design @ values[RATE:]).mean()))
-    observed, due = ((each * used).sum(axis=0)[shown].astype(float) for each in (counts, expected))
-    curves = bins.centres[shown] - values[BIAS], observed, due
-    return HistogramFit(noise, values, covariance, *curves, deviance, freedom, model.scatter)
+def goodness_of_fit(fitted: list[tuple[HistogramTerm, Array]], n_free: int) -> HistogramFit:
+    """Compare histograms that have the same bins with their parameters' predictions."""
+    (first, values), deviance, uneven, freedom = fitted[0], 0.0, 0.0, -n_free
+    observed, expected = np.zeros((2, first.bins.size))
+    for term, own in fitted:
+        seen, due = term.counts[term.used], term.expected(own)[term.used]
+        observed[term.used] += seen
+        expected[term.used] += due
+        merged = np.cumsum(np.minimum(due, _LEAST_IN_BIN)) // _LEAST_IN_BIN
+        starts = np.unique(merged, return_index=True)[1]
+        seen, due = np.add.reduceat(seen, starts), np.add.reduceat(due, starts)
+        deviance += _deviances(seen, due, 0.0).sum()
+        uneven += _deviances(seen, due, term.scatter).sum()
+        freedom += len(starts) - 1
+    freedom, shown = max(freedom, 1), expected > 0
+    # Bins that expect only five raise the mean deviance by a sixth of 1/5: Williams's correction.
+    uneven /= 1 + 1 / (6 * _LEAST_IN_BIN)
+    excess = float(uneven - freedom) if is_rare(uneven, freedom) else 0.0
+    curves = first.bins.centres[shown] - values[BIAS], observed[shown], expected[shown]
+    return HistogramFit(*curves, float(deviance), freedom, first.scatter, excess)

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: The filter that undoes a larger trail would not die away.
+LARGEST_TRAIL = 0.4
+
 
 @dataclass(frozen=True, eq=False)
 class FitReport:
@@ -64,9 +67,11 @@ class EMCCDModel:
     n_stages : int, optional
         Stages of the register.
     trail : float or tuple of float, optional
-        Fractions of an event that appear in the next one or two pixels of its row.
+        Fractions of an event that appear in the pixels that are read after it.
     readout_direction : {1, -1}, optional
-        1 if that next pixel is at higher x.
+        1 if those pixels are at higher x, or at higher y for a trail along the columns.
+    trail_axis : {1, 0}, optional
+        The axis of an image along which the trail runs: 1 along the rows, 0 along the columns.
     dark_current : float, optional
         Electrons per pixel and second.
     exposure : float, optional
@@ -75,6 +80,8 @@ class EMCCDModel:
         Raw signal at which the camera saturates, in ADU.
     column_bias, row_bias : array, optional
         Offsets from ``bias`` of each column and row, in ADU.
+    column_cic, row_cic : array, optional
+        What each column and row has beyond ``p_parallel``, in electrons per pixel and frame.
     hot_pixels : array of bool, optional
         Image that is true at pixels to be masked.
     settings : dict, optional
@@ -102,11 +109,14 @@ class EMCCDModel:
     _: KW_ONLY
     trail: tuple[float, ...] = ()
     readout_direction: int = 1
+    trail_axis: int = 1
     dark_current: float | None = None
     exposure: float | None = None
     saturation: float | None = None
     column_bias: Array | None = None
     row_bias: Array | None = None
+    column_cic: Array | None = None
+    row_cic: Array | None = None
     hot_pixels: Mask | None = None
     settings: Any = field(default=())
     fit: FitReport | None = None
@@ -121,8 +131,12 @@ class EMCCDModel:
         parts = [f"{name}={getattr(self, name):.6g}" for name in shown]
         return f"EMCCDModel({', '.join(parts)})"
 
+    def _arguments(self) -> dict[str, Any]:
+        # A model that an earlier release pickled has the later fields only as defaults.
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
+
     def _key(self) -> tuple[Any, ...]:
-        values = (getattr(self, f.name) for f in dataclasses.fields(self)[:-1])
+        values = (value for name, value in self._arguments().items() if name != "fit")
         return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
 
     def __eq__(self, other: object) -> bool:
@@ -133,7 +147,7 @@ class EMCCDModel:
 
     def replace(self, **changes: Any) -> EMCCDModel:
         """Return a copy with some arguments changed."""
-        for name in changes.keys() - vars(self).keys():
+        for name in changes.keys() - self._arguments().keys():
             raise TypeError(f"EMCCDModel.replace() got an unexpected keyword argument {name!r}")
         return dataclasses.replace(self, **changes)
 
@@ -190,8 +204,12 @@ class EMCCDModel:
         if "em_gain" in self.errors:
             lines.append(f"{'read_noise':15}{self.read_noise_electrons:.4g} electrons")
         trail = ", ".join(f"{share:.1%}" for share in self.trail)
-        side = "higher" if self.readout_direction == 1 else "lower"
-        lines.append(f"{'trail':15}{f'{trail} towards {side} x' if trail else 'none'}")
+        if len(self.trail) > 2:
+            trail = f"{sum(self.trail):.1%} over {len(self.trail)} pixels"
+        side = f"{'higher' if self.readout_direction == 1 else 'lower'} {'yx'[self.trail_axis]}"
+        lines.append(f"{'trail':15}{f'{trail} towards {side}' if trail else 'none'}")
+        if spans := [np.ptp(cic) for cic in (self.row_cic, self.column_cic) if cic is not None]:
+            lines.append(f"{'CIC gradient':15}{sum(spans):.2g} across the frame")
         lines.append(f"{'hot pixels':15}{0 if self.hot_pixels is None else self.hot_pixels.sum()}")
         if self.fit is not None:
             lines.append(f"{'level wander':15}{self.fit.level_scatter:.2f} ADU")
@@ -251,7 +269,7 @@ class EMCCDModel:
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model to a FITS file, whole or not at all."""
-        write_model(vars(self), path, overwrite)
+        write_model(self._arguments(), path, overwrite)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> EMCCDModel:
@@ -278,19 +296,34 @@ def noise_of(model: EMCCDModel, exposure: float | None = None) -> Noise:
     return Noise(model.adu_per_photon, model.read_noise, parallel, serial, *register)
 
 
+#: The arguments that belong to one part of the detector, and the axes of a frame that they span.
+MAPS = {
+    "row_bias": (0,), "column_bias": (1,), "row_cic": (0,), "column_cic": (1,), "hot_pixels": (0, 1),
+}  # fmt: skip
+
+
+def _from_lines(rows: Array | None, columns: Array | None, shape: Shape) -> Image:
+    image = np.zeros(shape, np.float32)
+    if columns is not None:
+        image += columns
+    if rows is not None:
+        image += rows[:, None]
+    return image
+
+
 def bias_map(model: EMCCDModel, shape: Shape) -> Image:
     """Return the offset of each pixel from the bias."""
-    offsets = np.zeros(shape, np.float32)
-    if model.column_bias is not None:
-        offsets += model.column_bias
-    if model.row_bias is not None:
-        offsets += model.row_bias[:, None]
-    return offsets
+    return _from_lines(model.row_bias, model.column_bias, shape)
+
+
+def cic_map(model: EMCCDModel, shape: Shape) -> Image:
+    """Return the clock-induced charge of each pixel beyond ``p_parallel``."""
+    return _from_lines(model.row_cic, model.column_cic, shape)
 
 
 def maps_fit(model: EMCCDModel, shape: Shape) -> bool:
     """Tell whether the model's maps, if any, have the frames' shape."""
-    maps = (model.row_bias, shape[:1]), (model.column_bias, shape[1:]), (model.hot_pixels, shape)
+    maps = ((getattr(model, name), tuple(shape[n] for n in axes)) for name, axes in MAPS.items())
     return all(array is None or array.shape == size for array, size in maps)
 
 
@@ -319,20 +352,24 @@ def _checked_noise(model: EMCCDModel) -> dict[str, Any]:
 
 def _checked_defects(model: EMCCDModel) -> dict[str, Any]:
     trail = np.trim_zeros(np.atleast_1d(np.asarray(model.trail, float)), "b")
-    if trail.size > 2 or not np.abs(trail).sum() < 0.4:
-        raise ValueError(f"trail must be one or two fractions that add to under 0.4, got {trail}.")
+    if trail.ndim > 1 or not np.abs(trail).sum() < LARGEST_TRAIL:
+        raise ValueError(f"trail must be fractions that add to under {LARGEST_TRAIL}, got {trail}.")
+    if model.trail_axis not in (1, 0):
+        raise ValueError(f"trail_axis must be 1 or 0, got {model.trail_axis}.")
     if model.readout_direction not in (1, -1):
         raise ValueError(f"readout_direction must be 1 or -1, got {model.readout_direction}.")
     settings = tuple(sorted(dict(model.settings).items()))
     values: dict[str, Any] = {"trail": tuple(trail.tolist()), "settings": settings}
+    values["trail_axis"] = int(model.trail_axis)
     units = {"dark_current": u.electron / u.s, "exposure": u.s, "saturation": u.adu}
     for name, unit in units.items():
         if (value := getattr(model, name)) is not None:
             values[name] = check_number(name, value, unit=unit, least=0)
-    for name, ndim in (("column_bias", 1), ("row_bias", 1), ("hot_pixels", 2)):
+    for name, axes in MAPS.items():
         if (value := getattr(model, name)) is None:
             continue
-        array = np.array(value, bool) if ndim == 2 else u.Quantity(value, u.adu, float).value
+        ndim, unit = len(axes), u.electron if name.endswith("cic") else u.adu
+        array = np.array(value, bool) if ndim == 2 else u.Quantity(value, unit, float).value
         if array.ndim != ndim or not np.isfinite(array).all():
             raise ValueError(f"{name} must be a finite array of {ndim} dimensions.")
         array.flags.writeable = False

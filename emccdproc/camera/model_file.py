@@ -21,7 +21,8 @@ _MODEL_CARDS = {
     "p_serial": ("PSER", "serial CIC per stage"),
     "em_gain": ("EMGAIN", "gain of the register"),
     "n_stages": ("NSTAGES", "stages of the register"),
-    "readout_direction": ("READDIR", "1: trails point to higher x"),
+    "readout_direction": ("READDIR", "1: trails point to higher x or y"),
+    "trail_axis": ("TRAILAX", "1: trails run along rows; 0: along columns"),
     "dark_current": ("DARKCUR", "[electron/s] dark current"),
     "exposure": ("EXPTIME", "[s] exposure of one dark"),
     "saturation": ("SATURATE", "[adu] raw saturation level"),
@@ -36,7 +37,10 @@ _FIT_CARDS = {
     "code_scatter": ("CODERMS", "unevenness of the histogram's bins"),
     "conversion_known": ("CONVKNOW", "EMGAIN was measured, not assumed"),
 }
-_MAPS = {"column_bias": "COLBIAS", "row_bias": "ROWBIAS", "hot_pixels": "HOTPIX"}
+_MAPS = {
+    "column_bias": "COLBIAS", "row_bias": "ROWBIAS", "column_cic": "COLCIC", "row_cic": "ROWCIC",
+    "hot_pixels": "HOTPIX",
+}  # fmt: skip
 _HISTOGRAM = ("signal", "observed", "expected")
 
 

@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 from numpy.random import Generator
 
 from emccdproc._utils import Cube, check_count, check_number
-from emccdproc.camera.model import EMCCDModel, bias_map, check_model, maps_fit, noise_of
+from emccdproc.camera.model import EMCCDModel, bias_map, check_model, cic_map, maps_fit, noise_of
 
 _SAMPLES_AT_ONCE = 2**21
 _LARGEST_CODE = 65535
@@ -23,8 +23,8 @@ def simulate_frames(
     """
     Simulate raw frames.
 
-    The model's bias structure, trail, hot pixels, dark current and saturation are all
-    simulated. For a drifted gain, pass ``model.replace(adu_per_photon=...)``.
+    The model's bias structure, trail, gradient of CIC, hot pixels, dark current and saturation
+    are all simulated. For a drifted gain, pass ``model.replace(adu_per_photon=...)``.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def simulate_frames(
     if not maps_fit(model, shape):
         raise ValueError(
             f"The model's maps do not have the frames' shape {shape}. Match the flux to "
-            "them, or use model.replace(column_bias=None, row_bias=None, hot_pixels=None)."
+            "them, or set them to None with model.replace."
         )
     if exposure is None:
         exposure = model.exposure
@@ -84,6 +84,7 @@ def simulate_frames(
     levels = model.bias + np.broadcast_to(u.Quantity(level_offsets, u.adu).value, n_frames)
     cosmic_rate = check_number("cosmic_rate", cosmic_rate, least=0)
     dark = np.full((height, width), noise_of(model, exposure).parallel)
+    dark = np.maximum(dark + cic_map(model, shape)[:, :width], 0)
     if model.hot_pixels is not None:
         dark += check_number("hot_rate", hot_rate, least=0) * model.hot_pixels[:, :width]
 
@@ -150,11 +151,14 @@ def _add_cosmic_rays(signal: Cube, model: EMCCDModel, rate: float, rng: Generato
 
 
 def _with_trail(signal: Cube, model: EMCCDModel) -> Cube:
-    source = signal[..., :: model.readout_direction]
-    trailed = source.copy()
+    trailed = signal.copy()
+    source, target = (
+        cube.swapaxes(model.trail_axis + 1, -1)[..., :: model.readout_direction]
+        for cube in (signal, trailed)
+    )
     for lag, fraction in enumerate(model.trail, start=1):
-        trailed[..., lag:] += fraction * source[..., :-lag]
-    return trailed[..., :: model.readout_direction]
+        target[..., lag:] += fraction * source[..., :-lag]
+    return trailed
 
 
 def _digitise(signal: Cube, code_scatter: float) -> Cube:

@@ -7,14 +7,30 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils import Frames, Mask, Region, check_count, check_number, check_skip, warn
+from emccdproc._utils import (
+    Cube,
+    Frames,
+    Mask,
+    Region,
+    check_count,
+    check_number,
+    check_skip,
+    warn,
+)
+from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.runner import Progress, Runner, chunk_length
-from emccdproc.bias.baseline import trail_filter
-from emccdproc.calibration.sky import rough_noise
-from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL, HistogramFit
+from emccdproc.calibration.limits import mean_images
+from emccdproc.calibration.mismatch import POOR_FIT
+from emccdproc.calibration.rough import rough_camera
+from emccdproc.calibration.sky import sky_bins
+from emccdproc.calibration.sky_fit import FURTHER_RATE
+from emccdproc.calibration.survey import LEAST_SAMPLES
+from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.model import EMCCDModel, FitReport
 from emccdproc.camera.noise import Noise
-from emccdproc.darks.rounds import GAIN_OFF, DarkRounds
+from emccdproc.darks import interference, profiles
+from emccdproc.darks.interference import NOTABLE_GAIN_ERROR, Interference
+from emccdproc.darks.rounds import LIT_RATE, DarkRounds
 from emccdproc.darks.sums import DarkSums
 from emccdproc.io.checks import check_countable, overscan_of
 from emccdproc.io.dialects import lookup
@@ -22,12 +38,16 @@ from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
 from emccdproc.io.stack import Stack, head_length
 
-CORRECTIONS = ("level", "bias_structure", "trail", "hot_pixels", "overscan")
+CORRECTIONS = ("level", "bias_structure", "trail", "hot_pixels", "overscan", "cic_gradient")
 _SAMPLES_IN_HEAD = 2**23
-_MOST_ROUNDS = 6
-# No usable camera has this much clock-induced charge per pixel.
-_LIT_RATE = 0.1
-_POOR_FIT = 0.004
+_MOST_ROUNDS = 8
+# Without EM gain, the skewness of plain shot noise passes for a small gain under much more light.
+_BRIGHTEST_SKY = 100
+# Counting wins nothing where a photon is a smaller share of the read noise, and the EM gain is
+# then too low for an amplified electron to be exponential.
+_LEAST_PHOTON = 0.5
+# So many amplified electrons fix the gain to 10%.
+_ENOUGH_EVENTS = 100
 
 
 def emccd_dark_fit(
@@ -37,11 +57,11 @@ def emccd_dark_fit(
     progress: Progress | None = None, client: Any = None,
 ) -> EMCCDModel:  # fmt: skip
     """
-    Measure a camera on its darks, or on the sky of faint frames.
+    Measure a camera on its darks, or on the sky of science frames.
 
     Bias, read noise, gain and clock-induced charge (CIC) are fitted to the histogram by
-    Poisson likelihood, with no starting values. Bias structure, trail and hot pixels are
-    measured too, and kept only where they are significant.
+    Poisson likelihood, with no starting values. Bias structure, a trail, a gradient of CIC and
+    hot pixels are measured too, and kept only where they are significant.
 
     Parameters
     ----------
@@ -64,7 +84,7 @@ def emccd_dark_fit(
         Pixels outside the image area. Default: ``BIASSEC`` in the header.
     skip : str or list of str, optional
         What not to measure: "level", "bias_structure", "trail", "hot_pixels",
-        "overscan" or "all".
+        "overscan", "cic_gradient" or "all".
     partial, threads, progress, client : optional
         As for `bayes_photon_count`.
 
@@ -77,6 +97,12 @@ def emccd_dark_fit(
     ------
     ValueError
         If EM gain seems to be off, or the frames have been processed.
+
+    Warns
+    -----
+    EMCCDWarning
+        If the model does not describe the frames, as with noise that a row shares, pick-up or
+        two amplifiers. Its errors are then widened.
 
     Examples
     --------
@@ -97,64 +123,117 @@ def emccd_dark_fit(
     runner = Runner(threads, progress, client)
     stack = open_stack(frames, partial=partial)
     blind = None if "overscan" in skipped else overscan_of(stack.first, overscan)
-    rounds, sums = _fit_in_rounds(stack, blind, skipped, check_count("n_stages", n_stages), runner)
-    if rounds.fit is None:
-        raise ValueError(GAIN_OFF.format(name=stack.first.name))
-    _warn_of_poor_fit(rounds.fit, stack.first)
+    n_stages, part = check_count("n_stages", n_stages), stack.first
+    rounds, sums, found = _fit_in_rounds(stack, blind, skipped, n_stages, runner)
+    _warn_of_poor_fit(rounds, found, part)
     if lit is None:
-        lit = _looks_lit(rounds, stack.first)
-    return _model(rounds, sums, stack.first, electrons_per_adu, dark_current, lit)
+        lit = _looks_lit(rounds, part)
+    model = _model(rounds, sums, found, part, electrons_per_adu, dark_current, lit)
+    # A gradient of the bias that is still in the darks would pass for one of charge.
+    if lit or skipped & {"cic_gradient", "bias_structure"}:
+        return model
+    return model.replace(**_charge_gradient(rounds, sums))
 
 
 def _fit_in_rounds(
     stack: Stack, overscan: Mask | None, skip: frozenset[str], n_stages: int, runner: Runner
-) -> tuple[DarkRounds, DarkSums]:
+) -> tuple[DarkRounds, DarkSums, Interference]:
     length = head_length(stack.shape, _SAMPLES_IN_HEAD)
     head = stack.head(length)
     samples = head.samples()
     check_countable(stack.first, head, samples)
-    rough = rough_noise(samples)
-    noise = Noise(rough.gain, rough.sigma, rough.rate, n_stages=n_stages)
     overscan = np.zeros(stack.shape, bool) if overscan is None else overscan
-    rounds = DarkRounds(stack.first.name, noise, rough.centre, overscan, skip)
-    for round_number in range(_MOST_ROUNDS):
+    rounds = _first_guess(samples, overscan, skip, n_stages)
+    for _ in range(_MOST_ROUNDS):
         applied = rounds.next_pass(samples)
-        sums = applied(head, None)
-        if rounds.update(applied, sums, first_round=not round_number):
+        sums, cleaned = applied.run(head)
+        if rounds.update(applied, sums, cleaned):
             break
+    found = Interference()
+    if rounds.fit is not None:
+        interference.find_shared_noise(cleaned, applied.sky, rounds.noise.sigma, found)
+        bins = sky_bins(rounds.noise)
+        interference.find_two_gains(cleaned, applied.sky, bins, rounds.fit, LEAST_SAMPLES, found)
+    del cleaned
     if len(head) == length and stack.n_frames != length:
         applied = rounds.next_pass(samples)
         sums = runner.total(stack, applied, chunk_length(stack.shape, applied.baseline.pool, 4))
         rounds.update(applied, sums)
     else:
         runner.report(len(head), len(head))
-    return rounds, sums
+    _check_gain(rounds, stack.first)
+    return rounds, sums, found
 
 
-def _warn_of_poor_fit(fit: HistogramFit, part: Part) -> None:
+def _first_guess(samples: Cube, overscan: Mask, skip: frozenset[str], n_stages: int) -> DarkRounds:
+    zero, noise = rough_camera(samples, Noise(1, 1, n_stages=n_stages))
+    rounds = DarkRounds(noise, zero, overscan, skip)
+    signal = mean_images(samples.astype(np.float32))[0] - zero
+    if (usable := np.isfinite(signal) & ~overscan).any():
+        rounds.choose_pixels(signal, len(samples), usable, slack=True)
+    return rounds
+
+
+def _check_gain(rounds: DarkRounds, part: Part) -> None:
+    remedy = "Use the EM amplifier at a gain of some hundreds; if it was on, pass"
+    if rounds.fit is None or rounds.noise.parallel > _BRIGHTEST_SKY:
+        raise ValueError(
+            f"EM gain seems to be off, or too low to fit: the histogram of {part.name} has no tail "
+            f"of amplified electrons beyond its read noise. {remedy} more frames, or fainter ones."
+        )
+    noise, error = rounds.fit.noise, rounds.fit.solution.errors[GAIN]
+    if noise.gain + critical_sigmas() * error < _LEAST_PHOTON * noise.sigma:
+        raise ValueError(
+            f"The EM gain of {part.name} is too low for counting: a photon is only "
+            f"{noise.gain / noise.sigma:.2f} read noises. {remedy} frames of a higher gain."
+        )
+
+
+def _warn_of_poor_fit(rounds: DarkRounds, found: Interference, part: Part) -> None:
+    fit = rounds.fit
+    assert fit is not None
     if dict(part.info.settings).get("amplifier") == "conventional":
         warn(
             f"The header of {part.name} names the conventional amplifier, though the "
             "histogram has a tail. Check model.plot(): cosmic rays can imitate EM gain."
         )
-    if (relative_error := fit.errors[GAIN] / fit.noise.gain) > 0.2:
+    histogram, relative_error = fit.histogram, fit.solution.errors[GAIN] / fit.noise.gain
+    if (fit.noise.parallel + fit.noise.serial) * histogram.observed.sum() < _ENOUGH_EVENTS:
         warn(
             f"{part.name} has so few events that the gain is known only to {relative_error:.0%}. "
             "Pass more frames."
         )
-    if fit.misfit > _POOR_FIT:
+    findings = list(found.findings)
+    # Under light, the fault may be the light's, and only a gross one is the camera's for sure.
+    least = POOR_FIT * histogram.observed.sum() * (fit.noise.parallel > LIT_RATE)
+    if histogram.excess > least and not fit.by_cumulants and relative_error > NOTABLE_GAIN_ERROR:
+        reduced = histogram.deviance / histogram.degrees_of_freedom
+        findings.append(f"the histogram has another shape (reduced deviance {reduced:.1f})")
+    if findings:
         warn(
-            f"The EMCCD model fits {part.name} poorly (reduced deviance "
-            f"{fit.deviance / fit.degrees_of_freedom:.1f}). Look at model.plot(), and "
-            "check that the frames are raw, faint and from one camera setting."
+            f"The EMCCD model fits {part.name} poorly: {'; '.join(findings)}. The model's errors "
+            "are widened for it. Look at model.plot(), and check that the frames are raw and from "
+            "one camera setting, and that the camera is shielded and earthed."
         )
+
+
+def _charge_gradient(rounds: DarkRounds, sums: DarkSums) -> dict[str, Any]:
+    """Return the model's arguments for clock-induced charge that changes across the chip."""
+    noise, found = rounds.noise, {}
+    number = sums.pixels[0] * rounds.sky
+    for name, axis in (("row_cic", 1), ("column_cic", 0)):
+        means = profiles.line_means(rounds.signal / noise.gain, rounds.sky, axis)[0]
+        variances = np.array([noise.dark_variance, rounds.structure_variance]) / noise.gain**2
+        profile = profiles.charge_profile(means, number.sum(axis=axis), *variances)
+        found[name] = profile if profile.any() else None
+    return found
 
 
 def _looks_lit(rounds: DarkRounds, part: Part) -> bool:
     kind = str(lookup(part.header or {}, "IMAGETYP", "OBSTYPE")).lower()
     if len(rounds.exposures) > 1 or any(word in kind for word in ("dark", "bias", "zero")):
         return False
-    if rounds.noise.parallel < _LIT_RATE and not rounds.has_sources:
+    if rounds.noise.parallel < LIT_RATE and not rounds.has_sources:
         return False
     warn(
         f"{part.name} is lit ({rounds.noise.parallel:.3f} electrons per pixel where it is "
@@ -166,8 +245,8 @@ def _looks_lit(rounds: DarkRounds, part: Part) -> bool:
 
 
 def _model(
-    rounds: DarkRounds, sums: DarkSums, part: Part, electrons_per_adu: float | None,
-    dark_current: float | None, lit: bool,
+    rounds: DarkRounds, sums: DarkSums, found: Interference, part: Part,
+    electrons_per_adu: float | None, dark_current: float | None, lit: bool,
 ) -> EMCCDModel:  # fmt: skip
     fit, noise = rounds.fit, rounds.noise
     assert fit is not None
@@ -178,21 +257,21 @@ def _model(
             "too low for the tail that was fitted. Give the conversion after the register."
         )
     # Undoing the trail raised the read noise; the model holds that of raw samples.
-    amplified = math.sqrt(1 + float((trail_filter(rounds.trail) ** 2).sum()))
+    sigma = fit.noise.sigma / math.sqrt(rounds.trail.variance_factor(part.shape))
     terms = {
         "adu_per_photon": (GAIN, 1.0),
-        "read_noise": (READ_NOISE, 1 / amplified),
-        "bias": (BIAS, 1.0),
+        "read_noise": (READ_NOISE, sigma / fit.noise.sigma**2 / 2),
+        "bias": (BIAS, 1 / rounds.trail.offset_factor(part.shape)),
         "p_parallel": (RATE, 0.0 if lit else 1.0),
         "p_serial": (SERIAL, math.log(em_gain) / noise.n_stages),
     }
-    if len(fit.values) > RATE + 1 and not lit:
-        terms["dark_current"] = (RATE + 1, 1.0)
+    if fit.free[FURTHER_RATE] and not lit:
+        terms["dark_current"] = (FURTHER_RATE, 1.0)
     if electrons_per_adu is not None:
         terms["em_gain"] = (GAIN, electrons_per_adu)
     index, scale = map(np.array, zip(*terms.values(), strict=True))
-    values: dict[str, Any] = dict(zip(terms, fit.values[index] * scale, strict=True))
-    values["bias"] = rounds.zero
+    values: dict[str, Any] = dict(zip(terms, fit.solution.values[index] * scale, strict=True))
+    values.update(bias=rounds.zero, read_noise=sigma)
 
     exposure = rounds.exposures[0] if len(rounds.exposures) == 1 else -1
     if dark_current is not None and not lit:
@@ -205,19 +284,23 @@ def _model(
         values["dark_current"] = dark_current
 
     n_frames, total, squares = sums.zero_sums
-    covariance = fit.covariance[np.ix_(index, index)] * np.outer(scale, scale)
-    histogram = fit.signal, fit.observed, fit.expected, fit.deviance, fit.degrees_of_freedom
-    scatter = math.sqrt(max(0.0, round(squares / n_frames - (total / n_frames) ** 2, 8)))
+    covariance, shown = fit.solution.covariance.copy(), fit.histogram
+    covariance[[BIAS, GAIN], [BIAS, GAIN]] += found.bias_variance, found.gain_variance
+    covariance = covariance[np.ix_(index, index)] * np.outer(scale, scale)
+    histogram = shown.signal, shown.observed, shown.expected, shown.deviance, shown.degrees_of_freedom
+    followed = max(0.0, round(squares / n_frames - (total / n_frames) ** 2, 8))
+    scatter = math.sqrt(followed + fit.unevenness[0].offsets)
     report = FitReport(
         tuple(terms), covariance, *histogram, int(n_frames), sky=noise.parallel if lit else None,
         level_scatter=scatter, structure_error=math.sqrt(rounds.structure_variance),
-        code_scatter=fit.code_scatter, conversion_known=electrons_per_adu is not None,
+        code_scatter=shown.code_scatter, conversion_known=electrons_per_adu is not None,
     )  # fmt: skip
     return EMCCDModel(
         **values,
         n_stages=noise.n_stages,
-        trail=rounds.trail,
-        readout_direction=rounds.direction,
+        trail=rounds.trail.shares,
+        readout_direction=rounds.trail.direction,
+        trail_axis=rounds.trail.axis,
         exposure=None if exposure < 0 or lit else exposure,
         column_bias=rounds.columns if rounds.columns.any() else None,
         row_bias=rounds.rows if rounds.rows.any() else None,

@@ -1,132 +1,187 @@
 """Learning a camera by rounds: each defect that is known sharpens the others."""
 
+import copy
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from emccdproc._utils import Cube, Mask
-from emccdproc.bias.baseline import Baseline, fit_baseline, trail_filter
-from emccdproc.bias.peak import zero_finder
-from emccdproc.calibration.sky import rough_noise, sky_bins, sky_pixels
-from emccdproc.camera.histogram_fit import GAIN, HistogramFit, fit_histograms
+from emccdproc._utils import Array, Cube, Image, Mask
+from emccdproc._utils.significance import critical_sigmas
+from emccdproc.bias.baseline import Baseline
+from emccdproc.bias.peak import shows_peak, zero_finder
+from emccdproc.bias.trail import Trail
+from emccdproc.calibration.rough import rough_camera
+from emccdproc.calibration.sky import LEAST_TO_CENTRE, Centred, SkySums, sky_bins, sky_pixels
+from emccdproc.calibration.sky_fit import (
+    FURTHER_RATE,
+    HIDDEN_READ_NOISE,
+    SIZE,
+    USUAL_SERIAL,
+    SkyFit,
+    SkyProblem,
+    vague_priors,
+)
+from emccdproc.calibration.survey import LEAST_SAMPLES
+from emccdproc.camera.histogram_fit import BIAS, Bins
 from emccdproc.camera.noise import Noise
-from emccdproc.darks import defects
+from emccdproc.darks import defects, profiles
 from emccdproc.darks.sums import DarkPass, DarkSums
 
-# A tail fainter than this may be only the cosmic rays of a camera without EM gain.
-_LEAST_RATE = 5e-4
-
-GAIN_OFF = (
-    "EM gain seems to be off, or too low to fit: the histogram of {name} has no tail of "
-    "amplified electrons beyond its read noise. Use the EM amplifier at a gain of some "
-    "hundreds; if it was on, pass more frames, or fainter ones."
-)
+#: No usable camera has this much clock-induced charge per pixel.
+LIT_RATE = 0.1
+# Until the bias structure is off, pixels may differ by so many read noises and still be sky.
+_STRUCTURE_SLACK = 4
+# Rounds end when the bias structure moves by less than this many read noises, and the sky's
+# pixels and the camera's scales by less than these shares. More would not move the fit.
+_SETTLED_BIAS, _SETTLED_SKY, _SETTLED_SCALE = 0.03, 0.01, 0.1
 
 
 @dataclass
 class DarkRounds:
     """What is known of the camera so far."""
 
-    name: str
+    #: Its read noise includes what the zero's jitter and the trail's undoing add.
     noise: Noise
     zero: float
     overscan: Mask
     skip: frozenset[str]
-    trail: tuple[float, ...] = ()
-    direction: int = 1
+    trail: Trail = Trail()  # noqa: RUF009 - it is immutable.
     structure_variance: float = 0.0
     has_sources: bool = False
-    fit: HistogramFit | None = None
+    #: None while the histogram shows no tail.
+    fit: SkyFit | None = None
     exposures: list[float] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.rows, self.columns = (np.zeros(size) for size in self.overscan.shape)
+        #: Each pixel's mean above the zero and the bias structure.
+        self.signal = np.zeros(self.overscan.shape)
         self.hot = np.zeros_like(self.overscan)
-        self.sky = ~self.overscan
+        self.sky = self.faint = ~self.overscan
         self.quiet = np.ones_like(self.overscan)
+
+    def choose_pixels(self, signal: Image, n_frames: int, usable: Mask, slack: bool) -> None:
+        """Choose the sky by each pixel's mean ``signal``, and the pixels that are not far above."""
+        noise = replace(self.noise, parallel=0.0)
+        flux, room = signal / noise.gain, slack * _STRUCTURE_SLACK * noise.sigma / noise.gain
+        self.sky = sky_pixels(flux, n_frames, noise, usable, room)
+        self.faint = sky_pixels(flux, n_frames, noise, usable, room + 1 + self.noise.parallel)
 
     def next_pass(self, samples: Cube) -> DarkPass:
         """Return the pass that applies all that is known."""
         offsets = (self.rows[:, None] + self.columns).astype(np.float32)
-        baseline = Baseline(self.zero, offsets, trail_filter(self.trail), self.direction)
-        unlit = self.sky | self.overscan
-        camera = replace(self.noise, parallel=0.0)
-        if "level" not in self.skip:
-            baseline = fit_baseline(baseline, samples, camera, unlit, self.overscan) or baseline
-            # One zero for all frames adds no noise, and the fit measures it anyway.
-            baseline = replace(baseline, steady=not baseline.scatter)
-        self.finder = zero_finder(camera, round(self.noise.parallel, 1))
-        bins, quiet = sky_bins(self.noise), self.quiet | unlit
-        return DarkPass(baseline, self.noise, bins, self.finder.bins, self.sky, unlit, quiet)
+        baseline, noise, where = Baseline(self.zero, offsets, self.trail), self.noise, self.sky
+        if not shows_peak(noise.parallel):
+            noise, where = replace(noise, parallel=0.0), self.overscan
+        if "level" not in self.skip and where.any():
+            # The fit finds the mean zero. Its bins were laid out for the present one.
+            baseline = baseline.following(samples, noise, where).at(self.zero)
+        self.finder = zero_finder(self.noise if where is self.sky else noise)
+        bins, lines = sky_bins(self.noise), self.faint | self.overscan
+        quiet = self.quiet | self.sky | self.overscan
+        return DarkPass(baseline, self.noise, bins, self.finder.bins, self.sky, lines, quiet)
 
-    def update(self, applied: DarkPass, sums: DarkSums, first_round: bool = False) -> bool:
-        """Take in a pass's sums, and tell whether another pass would change nothing."""
-        before = (self.noise, self.rows, self.columns, self.trail, self.sky)
-        self._fit(applied, sums)
+    def update(self, applied: DarkPass, sums: DarkSums, head: Cube | None = None) -> bool:
+        """
+        Take in a pass's sums, and tell whether another pass would change nothing.
+
+        ``head`` is the pass's cleaned frames, if they are few enough to hold.
+        """
+        before = copy.copy(self)
+        residual = self._fit(applied, sums)
         number, outliers, total = sums.pixels
-        usable = (number > 0) & ~self.overscan
+        usable, signal = (number > 0) & ~self.overscan, total / np.maximum(number, 1) - residual
         if "hot_pixels" not in self.skip:
             self.hot = defects.find_hot_pixels(number, outliers, usable)
+        usable &= ~self.hot
         self.quiet = (outliers <= np.maximum(0.3 * number, 1)) & ~self.hot
-        self.has_sources = defects.has_sources(number, outliers, usable & ~self.hot)
-        if self.noise.parallel < _LEAST_RATE and defects.are_clustered(sums.moments):
-            self.fit = None
+        self.has_sources = defects.has_sources(number, outliers, usable)
         if "bias_structure" not in self.skip:
-            scale = 1 / (1 - float(applied.baseline.taps.sum()))
-            found = []
-            for profile, counts in ((self.rows, sums.rows), (self.columns, sums.columns)):
-                peaks = self.finder.locate(counts)
-                peaks = peaks._replace(centre=peaks.centre * scale, error=peaks.error * scale)
-                found.append(defects.measure_profile(profile, peaks))
-            (self.rows, row_variance), (self.columns, column_variance) = found
-            self.structure_variance = row_variance + column_variance
-        moved = max(np.std(self.rows - before[1]), np.std(self.columns - before[2]))
-        # Structure that was still in the samples would pass for light, or for a trail.
-        if moved < 0.01 * self.noise.gain or not first_round:
-            mean_flux = total / np.maximum(number, 1) / self.noise.gain
-            n_frames = int(sums.zero_sums[0])
-            self.sky = sky_pixels(mean_flux, n_frames, self.noise, usable & ~self.hot)
-        converged = moved < 0.1 * self.noise.sigma or not first_round
-        # Even if the fit has failed: a trail's small events may be the reason.
-        if "trail" not in self.skip and not self.trail and converged:
-            self.trail, self.direction = defects.measure_trail(sums.moments)
+            self._measure_structure(applied, sums, head, signal)
+        change = (self.rows - before.rows)[:, None] + self.columns - before.columns
+        self.signal = signal = signal - change * applied.baseline.offset_factor
+        moved = float(change.std()) / self.noise.sigma
+        self.choose_pixels(signal, int(sums.zero_sums[0]), usable, slack=moved > 1)
+        if head is not None:
+            residuals = Centred.of(head, applied.sky | applied.quiet & usable).residuals
+            if "trail" not in self.skip:
+                self.trail = self.trail.refined(residuals, settled=False)[0]
+            if self.trail == before.trail and defects.are_cosmic_rays(residuals, self.noise):
+                self.fit = None
+        scales = [self.noise.sigma / before.noise.sigma, self.noise.gain / before.noise.gain]
         return bool(
-            self.fit is not None
-            and moved < 0.03 * self.noise.sigma
-            and self.trail == before[3]
-            and not (before[4] & self.hot).any()
-            and np.mean(self.sky != before[4]) < 1e-3
-            and abs(self.noise.sigma / before[0].sigma - 1) < 0.05
-            and abs(self.noise.gain / before[0].gain - 1) < 0.35
+            moved < _SETTLED_BIAS + math.sqrt(self.structure_variance) / self.noise.sigma
+            and self.trail == before.trail
+            and not (before.sky & self.hot).any()
+            and np.sum(self.sky != before.sky) <= _SETTLED_SKY * self.sky.sum()
+            and (self.fit is None or np.abs(np.log(scales)).max() < _SETTLED_SCALE)
+            and shows_peak(self.noise.parallel) == shows_peak(before.noise.parallel)
         )
 
-    def _fit(self, applied: DarkPass, sums: DarkSums) -> None:
+    def _fit(self, applied: DarkPass, sums: DarkSums) -> float:
+        """Fit the camera, and return the signal at which its zero lay in this pass."""
         self.exposures = sorted(sums.skies)
-        counts = np.array([sums.skies[exposure].counts for exposure in self.exposures])
-        bins, total = applied.bins, counts.sum(axis=0)
-        self.zero = sums.zero_sums[1] / sums.zero_sums[0]
-        self.fit = None
-        if total.sum() < 100:
+        bins, skies = applied.bins, [sums.skies[exposure] for exposure in self.exposures]
+        total, largest = sum(sky.counts for sky in skies), max(skies, key=lambda s: s.samples[0])
+        self.zero, previous, self.fit = sums.zero_sums[1] / sums.zero_sums[0], self.fit, None
+        if np.sum(total) < LEAST_SAMPLES:
+            return 0.0
+        rough = rough_camera(_as_samples(bins, np.asarray(total)), self.noise)
+        measured = largest.cumulants
+        residual, self.noise = rough
+        if measured.third > critical_sigmas() * measured.third_error:
+            others = measured.cameras(self.noise, HIDDEN_READ_NOISE[0])[::-1]
+            # Where most samples hold light, the rough values are of a peak that is not there.
+            lit = bool(others) and others[0][1].parallel > 1
+            starts = [*others, rough] if lit else [rough, *others]
+            starts = [(z, replace(n, serial=min(n.parallel, USUAL_SERIAL[0]))) for z, n in starts]
+            starts = starts if previous is None else [(0.0, previous.noise), starts[0]]
+            self.fit = fit_skies(bins, list(zip(self.exposures, skies, strict=True)), starts)
+            jitter = self.fit.unevenness[0].offsets
+            sigma = math.sqrt(self.fit.noise.sigma**2 + jitter)
+            self.noise = replace(self.fit.noise, read_noise=sigma)
+            residual = float(self.fit.solution.values[BIAS])
+            if self.fit.free[FURTHER_RATE]:
+                current = self.fit.solution.values[FURTHER_RATE] * np.mean(self.exposures)
+                self.noise = replace(self.noise, parallel=self.noise.parallel + current)
+        self.zero += residual / applied.baseline.offset_factor
+        return residual
+
+    def _measure_structure(
+        self, applied: DarkPass, sums: DarkSums, head: Cube | None, signal: Image
+    ) -> None:
+        noise, pixels, scale = self.noise, applied.lines, 1 / applied.baseline.offset_factor
+        lit = noise.parallel > LIT_RATE
+        zeros = [self.finder.locate(counts)[:2] for counts in (sums.rows, sums.columns)]
+        if not shows_peak(noise.parallel):
+            zeros = [(0 * centre, np.inf + error) for centre, error in zeros]
+        if noise.parallel > 1 and head is None:
             return
-        # Quantiles of the histogram stand in for the samples.
-        quantiles = np.linspace(0, total.sum(), min(total.sum(), 2**18), endpoint=False) + 0.5
-        edges = np.append(bins.centres - bins.width / 2, bins.centres[-1] + bins.width / 2)
-        rough = rough_noise(np.interp(quantiles, np.append(0, np.cumsum(total)), edges))
-        start = replace(self.noise, read_noise=rough.sigma, gain=rough.gain, parallel=rough.rate)
-        if not rough.has_tail:
-            self.noise, self.zero = start, self.zero + rough.centre
-            return
-        timed = len(self.exposures) > 1 and self.exposures[0] >= 0
-        design = np.vander(self.exposures, 2 if timed else 1, increasing=True)
-        # Darks of different exposures differ in level, but each set is even.
-        sky = max(sums.skies.values(), key=lambda sums: sums.counts.sum())
-        contrast2 = sky.contrast2(start) if rough.rate > 0.1 else 0.0
-        bins = bins._replace(first=bins.first - rough.centre)
-        guess = replace(start, serial=min(rough.rate / 4, 0.003))
-        fit = fit_histograms(bins, counts, guess, design=design, contrast2=contrast2)
-        self.noise = fit.noise
-        self.zero += (rough.centre + fit.values[0]) / (1 - float(applied.baseline.taps.sum()))
-        if fit.errors[GAIN] < 0.35 * fit.noise.gain and fit.noise.gain > fit.noise.sigma:
-            self.fit = fit
-        else:
-            self.noise = replace(start, gain=max(start.gain, 3 * start.sigma))
+        if noise.parallel > 1 and head is not None and len(head) >= LEAST_TO_CENTRE:
+            others = profiles.zeros_from_variance(head, pixels, noise)
+            pairs = zip(zeros, others, strict=True)
+            zeros = [min(pair, key=lambda each: np.median(each[1])) for pair in pairs]
+        found = []
+        for before, (centre, error), axis in zip((self.rows, self.columns), zeros, (1, 0), strict=True):
+            means = profiles.line_means(signal, pixels, axis)[0] * scale if lit else None
+            found.append(profiles.bias_profile(before, centre * scale, error * scale, means))
+        (self.rows, row_variance), (self.columns, column_variance) = found
+        self.structure_variance = row_variance + column_variance
+
+
+def fit_skies(
+    bins: Bins, skies: list[tuple[float, SkySums]], starts: list[tuple[float, Noise]]
+) -> SkyFit:
+    """Fit one camera to the skies of some exposure times. Two or more give a dark current."""
+    timed = len(skies) > 1 and skies[0][0] >= 0
+    free = np.arange(SIZE - FURTHER_RATE) < timed
+    skies = [(exposure * timed, sums) for exposure, sums in skies]
+    return SkyProblem(bins, skies, vague_priors, np.zeros(len(free)), free).fit(starts)
+
+
+def _as_samples(bins: Bins, counts: Array) -> Array:
+    """Return quantiles of a histogram, to stand in for its samples."""
+    quantiles = np.linspace(0, counts.sum(), min(counts.sum(), 2**18), endpoint=False) + 0.5
+    edges = np.append(bins.centres - bins.width / 2, bins.centres[-1] + bins.width / 2)
+    return np.interp(quantiles, np.append(0, np.cumsum(counts)), edges)

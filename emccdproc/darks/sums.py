@@ -14,9 +14,6 @@ from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 from emccdproc.io.stack import Chunk
 
-#: Neighbours whose third moments with a sample measure the trail.
-LAGS = ((0, 0), (1, 0), (0, 1), (0, 2), (0, -1), (0, -2))
-
 
 @dataclass
 class DarkSums:
@@ -29,8 +26,6 @@ class DarkSums:
     #: A histogram for each column, and for each row.
     columns: Histogram
     rows: Histogram
-    #: For each of `LAGS`: number, and sums of a^2 b, its square, a^2, b and a b.
-    moments: Array
     #: Frames, and the sums of their zeros and of the squares.
     zero_sums: Array
 
@@ -51,12 +46,17 @@ class DarkPass:
     bins: Bins
     core_bins: Bins
     sky: Mask
-    #: The sky and the overscan.
-    unlit: Mask
+    #: The pixels on which the bias of each line is measured.
+    lines: Mask
     #: Where a very bright sample can only be a cosmic ray.
     quiet: Mask
 
     def __call__(self, chunk: Chunk, total: DarkSums | None) -> DarkSums:
+        sums = self.run(chunk)[0]
+        return sums if total is None else total + sums
+
+    def run(self, chunk: Chunk) -> tuple[DarkSums, Cube]:
+        """Return the sums of a chunk, and its cleaned frames without their cosmic rays."""
         samples = chunk.samples()
         frame_zeros = self.baseline.frame_zeros(samples)
         cleaned = self.baseline.subtract(samples, frame_zeros)
@@ -74,13 +74,10 @@ class DarkPass:
 
         core = self.core_bins
         columns, rows = (np.zeros((n, core.size), np.int64) for n in (width, height))
-        cleaned[:, ~self.unlit] = np.nan
-        _add_lines(cleaned, DITHER, chunk.index[0], core, columns, rows)
-        moments = np.zeros((len(LAGS), 6))
-        _add_moments(cleaned, np.array(LAGS), moments)
+        lines = np.where(self.lines, cleaned, np.float32(np.nan))
+        _add_lines(lines, DITHER, chunk.index[0], core, columns, rows)
         zero_sums = np.array([len(frame_zeros), frame_zeros.sum(), frame_zeros @ frame_zeros])
-        sums = DarkSums(skies, pixels, columns, rows, moments, zero_sums)
-        return sums if total is None else total + sums
+        return DarkSums(skies, pixels, columns, rows, zero_sums), cleaned
 
 
 @kernel
@@ -113,30 +110,3 @@ def _add_lines(
                     index = np.uint32(min(max(place, np.float32(0)), last))
                     columns[x, index] += 1
                     rows[y, index] += 1
-
-
-@kernel
-def _add_moments(cleaned: Cube, lags: Array, moments: Array) -> None:
-    n_frames, height, width = cleaned.shape
-    sums = np.zeros((6, width))
-    number, third, squares, second, first, mixed = (
-        sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
-    )  # fmt: skip
-    for lag in range(len(lags)):
-        dy, dx = lags[lag]
-        sums[:] = 0
-        for frame in range(n_frames):
-            for y in range(height - dy):
-                own, other = cleaned[frame, y, max(-dx, 0) :], cleaned[frame, y + dy, max(dx, 0) :]
-                for x in range(width - abs(dx)):
-                    both = not np.isnan(own[x] + other[x])
-                    a = np.float64(own[x]) if both else 0.0
-                    b = np.float64(other[x]) if both else 0.0
-                    number[x] += both
-                    third[x] += a * a * b
-                    squares[x] += (a * a * b) ** 2
-                    second[x] += a * a
-                    first[x] += b
-                    mixed[x] += a * b
-        for kind in range(6):
-            moments[lag, kind] += sums[kind].sum()

@@ -8,6 +8,7 @@ import numpy as np
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.sums import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
+from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.flicker import Flicker
@@ -41,13 +42,15 @@ def count_cards(
     noise, baseline, dark_error = estimator.noise, calibration.baseline, _dark_error(model)
     n_frames, exposure, zero = frames.n, frames.exposure, frames.zero_sum / frames.n
     exposure = exposure if np.isfinite(exposure) else n_frames * (calibration.exposure or 0.0)
+    trail, gradient = baseline.trail, calibration.cic_gradient
     return {
         "EMMETHOD": estimator.name,
         "EMTHRESH": calibration.grid.cut if estimator.uses_threshold else None,
         "EMADUPH": noise.gain,
         "EMADUERR": calibration.on_sky.gain_error,
         "EMADUMOD": model.adu_per_photon,
-        "EMADUSRC": "sky" if calibration.on_sky.gain_from_sky else "model",
+        "EMADUSRC": "sky" if GAIN in calibration.on_sky.rejected else "model",
+        "EMADUCHK": calibration.on_sky.check,
         "EMRDNOIS": noise.read_noise,
         "EMBIAS": model.bias,
         "EMPPAR": model.p_parallel,
@@ -58,11 +61,15 @@ def count_cards(
         "EMCICSKY": model.fit is not None and model.fit.sky is not None,
         "EMRAW": calibration.zero.raw,
         "EMZERO": zero,
+        "EMZERERR": math.sqrt(calibration.on_sky.covariance[BIAS, BIAS]) / baseline.offset_factor,
         "EMZERRMS": round(math.sqrt(max(frames.zero_squares / n_frames - zero**2, 0)), 4),
         "EMZERSRC": calibration.zero.source,
         "EMOVRSCN": int(calibration.overscan.sum()),
         "EMSTRUCT": round(float(baseline.offsets.std()), 4),
-        "EMTRAIL": round(float(baseline.taps[0]), 5) * baseline.direction,
+        "EMTRAIL": round(float(trail.taps[0]), 5) * trail.direction,
+        "EMTRLSUM": round(sum(trail.shares), 5) if trail.shares else None,
+        "EMTRLAX": "yx"[trail.axis] if trail.shares else None,
+        "EMCICGRD": 0.0 if gradient is None else float(gradient.std()) * n_frames,
         "EMDARK": calibration.dark_current * exposure,
         "EMHOTPIX": int(calibration.hot.sum()),
         "EMSATLEV": float(calibration.saturation) if np.isfinite(calibration.saturation) else None,

@@ -1,0 +1,225 @@
+"""
+The trail: the share of each event that is read out with the pixels after it.
+
+It is measured by third moments, as what is lopsided. Read noise drops out of them however it is
+correlated, and whatever neighbours share, such as light or a wandering zero, is alike both ways.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import fft, special
+
+from emccdproc._utils import Array, Cube, Image, Shape
+from emccdproc._utils.significance import FALSE_ALARM
+from emccdproc.camera.model import LARGEST_TRAIL
+
+#: The kernels undo so many pixels of a trail along the rows by themselves.
+KERNEL_TAPS = 3
+# A tail beyond the first two pixels is exponential, with one of these lengths.
+_TAIL_LENGTHS = np.geomspace(2, 32, 17)
+# It is followed for so many lengths, after which under 2% of it is left.
+_TAIL_REACH = 4
+_LONGEST = int(_TAIL_REACH * _TAIL_LENGTHS[-1])
+# Errors come from the scatter between so many blocks of lines.
+_BLOCKS = 128
+# Either axis and either sign, for two pixels and for tails of about four distinct lengths.
+_TRIALS = 2 * 2 * (2 + 4)
+# The share of a significant trail that may be left over: about one error.
+_AGREED = 0.2
+
+
+class Trail(NamedTuple):
+    """Shares of an event in the next pixels, which lie in a ``direction`` along an image axis."""
+
+    shares: tuple[float, ...] = ()
+    direction: int = 1
+    axis: int = 1
+
+    @property
+    def taps(self) -> Array:
+        """The shares of the samples before one that undo their trails in it."""
+        return trail_filter(self.shares)
+
+    @property
+    def suits_kernels(self) -> bool:
+        """Whether the kernels can undo it as they go."""
+        return not self.shares or (self.axis == 1 and len(self.shares) <= KERNEL_TAPS)
+
+    def _reaching(self, shape: Shape) -> Array:
+        """Return the share of the pixels that each tap reaches."""
+        return np.maximum(1 - np.arange(1, len(self.taps) + 1) / shape[self.axis], 0)
+
+    def offset_factor(self, shape: Shape) -> float:
+        """Return what undoing the trail leaves of a constant offset."""
+        return 1 - float(self.taps @ self._reaching(shape))
+
+    def variance_factor(self, shape: Shape) -> float:
+        """Return how much undoing the trail raises the variance of the read noise."""
+        return 1 + float(self.taps**2 @ self._reaching(shape))
+
+    def undo(self, signal: Cube) -> Cube:
+        """
+        Return frames whose zero is off without the trail.
+
+        A missing sample takes the next one with it; its faint effect further on is let pass.
+        """
+
+        def along(cube: Cube) -> Cube:
+            return cube.swapaxes(self.axis + 1, -1)[..., :: self.direction]
+
+        taps, result = self.taps, signal.copy()
+        source, target = along(signal), along(result)
+        target[..., 1:] -= taps[0] * source[..., :-1]
+        known = np.nan_to_num(signal) if np.isnan(signal.min(initial=0)) else signal
+        for lag in range(2, KERNEL_TAPS + 1):
+            target[..., lag:] -= taps[lag - 1] * along(known)[..., :-lag]
+        if len(taps) > KERNEL_TAPS:
+            # One product of matrices is far faster than a pass for each tap.
+            places = np.arange(source.shape[-1]) * self.direction
+            lags = (places - places[:, None]).clip(0, len(taps) + 1)
+            matrix = np.r_[np.zeros(KERNEL_TAPS + 1), taps[KERNEL_TAPS:], 0][lags].astype("f4")
+            result -= known @ matrix if self.axis else matrix.T @ known
+        return result
+
+    def from_outside(self, mean: Image) -> Image:
+        """
+        Return the trail that pixels outside a window have left in its first ones, if it shows.
+
+        ``mean`` is the mean image with the trail undone. A whole frame begins with dark pixels.
+        In a window, the first pixel of each line stands out by the trail of light like its own.
+        """
+        outside = np.zeros(mean.shape, np.float32)
+        lines, target = (a.swapaxes(self.axis, 1)[:, :: self.direction] for a in (mean, outside))
+        if not self.shares or lines.shape[1] < 4:
+            return outside
+        known = np.isfinite(lines[:, :4]).all(axis=1)
+        bend, light = lines[known, :3] @ [1, -2, 1], lines[known, 3]
+        if light.size < 3 or not np.ptp(light) > 0:
+            return outside
+        light = light - light.mean()
+        slope = float(light @ bend / (light @ light))
+        error = np.linalg.norm(light * (bend - bend.mean() - slope * light)) / (light @ light)
+        share = self.shares[0]
+        expected, critical = share + 2 * share**2, -special.stdtrit(light.size - 2, FALSE_ALARM)
+        if abs(slope - expected) < abs(slope) / 2 and abs(slope) > critical * error:
+            target[known, 0] = share * light + bend.mean() * share / expected
+        return outside
+
+    def refined(self, residuals: Cube, *, settled: bool) -> tuple[Self, float]:
+        """
+        Return the trail, as the ``residuals`` of frames that it was undone in show it.
+
+        Each frame's residuals have a mean of zero, and are zero where there is no sample. A
+        trail that is ``settled`` changes only if they reject it, and another until they agree
+        with it. The second result is the error with which they measure its total share.
+        """
+        axes = (self.axis,) if self.shares else (0, 1)
+        found = [(*_lopsidedness(residuals, axis), axis) for axis in axes]
+        blocks, direction, axis = max(found, key=lambda each: _evidence(each[0]))
+        if self.shares:
+            direction = self.direction
+        blocks = blocks * direction
+        left = _evidence(blocks)
+        if left < 1 and (settled or not self.shares or _strengths(blocks)[0] < _AGREED):
+            return self, float(_mean_and_error(blocks[:, :1].sum(axis=1))[1])
+        # The next pixel's own trail is lopsided the other way, which hides a share's square.
+        blocks[:, 0] /= 1 - np.clip(blocks[:, 0].mean(), -LARGEST_TRAIL, LARGEST_TRAIL)
+        known = np.array(self.shares)[: blocks.shape[1]]
+        blocks[:, : len(known)] += known
+        shares, error = _significant_shares(blocks)
+        if np.abs(shares).sum() >= LARGEST_TRAIL:
+            raise ValueError(
+                f"Each event leaves {shares.sum():.0%} of itself in the next pixels, too much to "
+                "undo. If the frames were interpolated, pass the raw frames; otherwise read the "
+                "camera more slowly."
+            )
+        return type(self)(tuple(np.trim_zeros(shares, "b").tolist()), direction, axis), error
+
+
+def trail_filter(shares: tuple[float, ...]) -> Array:
+    """Return the shares of the pixels before a sample that undo its trail."""
+    trail = np.zeros(max(len(shares), KERNEL_TAPS))
+    trail[: len(shares)] = shares
+    taps = trail.copy()
+    for lag in range(1, len(taps)):
+        taps[lag] -= taps[:lag] @ trail[lag - 1 :: -1]
+    return taps.astype(np.float32)
+
+
+def _lopsidedness(residuals: Cube, axis: int) -> tuple[Array, int]:
+    """
+    Return the share of an event ahead less that behind, by block of lines and by distance.
+
+    A trail one way is lopsided as a dip the other way is, so return the livelier side too.
+    """
+    length = residuals.shape[axis + 1]
+    lines = residuals.swapaxes(axis + 1, -1).reshape(-1, length)
+    lags = np.arange(1, min(length - 1, _LONGEST) + 1)
+    size, scale = fft.next_fast_len(length + len(lags), real=True), np.abs(lines).max(initial=0)
+    if len(lines) < _BLOCKS or not lags.size or not scale > 0:
+        return np.zeros((_BLOCKS, 0)), 1
+
+    def cross_spectrum(first: Array, second: Array) -> Array:
+        return (fft.rfft(first, size).conj() * fft.rfft(second, size)).sum(axis=0)
+
+    lines, present = lines / scale, lines != 0
+    squares = lines * lines
+    squares -= present * np.float32(squares.sum(dtype=float) / np.count_nonzero(present))
+    pairs = zip(np.array_split(squares, _BLOCKS), np.array_split(lines, _BLOCKS), strict=True)
+    moments = np.array([cross_spectrum(*pair) for pair in pairs]) * _BLOCKS
+    # A frame's mean takes a part of each event out of all its other pixels.
+    cubes = (squares * lines).reshape(len(residuals), -1, length).sum(axis=0, dtype=float)
+    moments += cross_spectrum(cubes, cubes != 0) / max(np.count_nonzero(cubes) - 1, 1)
+    if not cubes.sum() > 0:
+        return np.zeros((_BLOCKS, 0)), 1
+    shares = fft.irfft(moments, size).astype(float) / cubes.sum()
+    ahead, behind = (shares[:, way * lags] / (1 - lags / length) for way in (1, -1))
+    blocks = ahead - behind
+    template = _templates(len(lags))[np.argmax(_strengths(blocks))]
+    shared = abs(np.mean(ahead @ template)) - abs(np.mean(behind @ template))
+    return blocks, 1 if shared >= 0 else -1
+
+
+def _tails(n_lags: int) -> Array:
+    lags = np.arange(n_lags)
+    lengths = _TAIL_LENGTHS[:, None]
+    return np.exp(-lags / lengths) * (lags < _TAIL_REACH * lengths)
+
+
+def _templates(n_lags: int) -> Array:
+    """Return the weights that best measure the first pixel, the second, and each tail."""
+    pairs = 1 - np.arange(n_lags) / (n_lags + 1)
+    tails = _tails(n_lags)
+    weights = tails * pairs * (np.arange(n_lags) >= 2)
+    weights /= np.maximum((weights * tails).sum(axis=1, keepdims=True), 1e-300)
+    return np.vstack([np.eye(2, n_lags), weights])
+
+
+def _mean_and_error(blocks: Array) -> tuple[Array, Array]:
+    return blocks.mean(axis=0), blocks.std(axis=0, ddof=1) / math.sqrt(len(blocks))
+
+
+def _strengths(blocks: Array, templates: Array | None = None) -> Array:
+    """Return the evidence for each template, which passes 1 at the false-alarm rate."""
+    templates = _templates(blocks.shape[1]) if templates is None else templates
+    mean, error = _mean_and_error(blocks @ templates.T)
+    critical = -special.stdtrit(_BLOCKS - 1, FALSE_ALARM / _TRIALS)
+    return np.abs(mean) / np.maximum(critical * error, 1e-12)
+
+
+def _evidence(blocks: Array) -> float:
+    return float(_strengths(blocks).max())
+
+
+def _significant_shares(blocks: Array) -> tuple[Array, float]:
+    """Return the significant parts of a trail, and the error of their sum."""
+    n_lags = blocks.shape[1]
+    strengths, templates = _strengths(blocks)[2:], _templates(n_lags)
+    kept, best = np.zeros(blocks.shape), int(np.argmax(strengths))
+    if strengths[best] > 1:
+        kept += np.outer(blocks @ templates[2 + best], _tails(n_lags)[best])
+    for lag in np.flatnonzero(_strengths(blocks - kept, templates[:2]) > 1):
+        kept[:, lag] = blocks[:, lag]
+    return kept.mean(axis=0), float(_mean_and_error(kept.sum(axis=1))[1])

@@ -1,0 +1,239 @@
+"""
+The camera as a model and the sky of some frames show it together.
+
+The model is the prior. Its zero, read noise, gain and serial charge are taken to be the frames'
+too, unless the frames reject that; then their own are used. A stated model has no errors.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emccdproc._utils import Array, Histogram
+from emccdproc._utils.significance import is_rare
+from emccdproc.calibration.sky import SkySums, sky_bins
+from emccdproc.calibration.sky_fit import (
+    DARKS,
+    FURTHER_RATE,
+    SIZE,
+    UNITS,
+    SkyFit,
+    SkyProblem,
+    vague_priors,
+)
+from emccdproc.camera.histogram_fit import (
+    BIAS,
+    GAIN,
+    N_PARAMETERS,
+    RATE,
+    READ_NOISE,
+    SERIAL,
+    Bins,
+    HistogramFit,
+    HistogramTerm,
+    parameters_of,
+)
+from emccdproc.camera.likelihood import Linked, Prior, Solution, Term, maximise, total_of
+from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.noise import Noise
+
+_SHARED = frozenset({BIAS, READ_NOISE, GAIN, SERIAL})
+# How far the frames' read variance and gain may be from the model's, as shares, and their serial
+# charge. These only keep a fit finite where the frames say nothing.
+_VAGUE_VARIANCE, _VAGUE_GAIN, _VAGUE_SERIAL = 2.0, 1.0, 0.02
+# A difference of so many standard errors needs no second fit to confirm it.
+_BEYOND_DOUBT = 30
+
+
+@dataclass(frozen=True)
+class SkyCalibration:
+    """The camera as these frames show it."""
+
+    noise: Noise
+    #: Of the zero, read noise, gain, serial and parallel charge, from `BIAS` to `RATE`.
+    covariance: Array
+    #: How the gain was checked, for the header.
+    check: str
+    #: The zero beyond the model's, as a signal.
+    zero: float = 0.0
+    #: The parameters in which the frames differ from the model.
+    rejected: frozenset[int] = frozenset()
+    #: The variance of the frames' zeros that was not followed, in ADU squared.
+    jitter: float = 0.0
+    sky_fit: HistogramFit | None = None
+
+    @property
+    def gain_error(self) -> float:
+        """The standard error of the gain."""
+        return math.sqrt(self.covariance[GAIN, GAIN])
+
+
+@dataclass(frozen=True)
+class ModelPrior:
+    """
+    A model as a likelihood: that of the histogram which its darks were expected to have.
+
+    With few darks the gain, the charge and the bias trade along a curve. A covariance cannot
+    hold that, and this does.
+    """
+
+    noise: Noise
+    darks: Linked | None = None
+    #: Of the darks alone, and what the model's errors of the zero and the dark charge have beyond.
+    covariance: Array | None = None
+    zero_variance: float = 0.0
+    rate_variance: float = 0.0
+    #: The sky's electrons and samples, if the model was fitted on lit frames.
+    sky: float | None = None
+    n_samples: float = 0.0
+
+    @classmethod
+    def of(cls, model: EMCCDModel, noise: Noise, exposure: float | None) -> "ModelPrior":
+        """Return the prior of a model whose frames of this ``exposure`` have this ``noise``."""
+        if (fit := model.fit) is None:
+            return cls(noise)
+        fitted = noise if fit.sky is None else replace(noise, parallel=fit.sky)
+        bins, values, n_samples = sky_bins(fitted), parameters_of(fitted), fit.observed.sum()
+        term = HistogramTerm(bins, np.full(bins.size, n_samples / bins.size), fitted)
+        term.counts = term.expected(values)
+        term.refine(values)
+        design = np.vstack([UNITS[DARKS:], np.zeros((2, SIZE))])
+        darks, free = Linked(term, design, np.zeros(N_PARAMETERS)), np.arange(SIZE) >= DARKS
+        start, priors = values @ design, vague_priors(fitted, DARKS, centred=True)
+
+        def covariance_with(darks: Linked) -> Array:
+            solution = maximise([darks, *priors], start, free, np.where(free, -np.inf, 0))
+            return solution.covariance[DARKS:, DARKS:]
+
+        # The fit may have widened its errors, or had fewer samples in effect.
+        covariance, errors = covariance_with(darks), model.errors
+        if (weight := covariance[GAIN, GAIN] / errors["adu_per_photon"] ** 2) < 1:
+            darks = replace(darks, weight=weight)
+            covariance = covariance_with(darks)
+        charge = {"p_parallel": 1, "dark_current": exposure or 0}
+        slopes = np.array([charge.get(name, 0) for name in fit.names])
+        beyond = np.array([errors["bias"] ** 2, slopes @ fit.covariance @ slopes])
+        beyond = np.maximum(beyond - covariance[[BIAS, RATE], [BIAS, RATE]], 0)
+        return cls(noise, darks, covariance, *beyond.tolist(), fit.sky, float(n_samples))
+
+    @property
+    def values(self) -> Array:
+        """The parameters of the darks, from `BIAS` to `RATE`."""
+        return np.r_[parameters_of(self.noise)[:RATE], self.sky or self.noise.parallel]
+
+    def unchecked(self, reason: str, wander: float = 0.0) -> SkyCalibration:
+        """Return the model as it stands, for frames whose zero may ``wander`` by so much."""
+        covariance = np.zeros((RATE + 1,) * 2) if self.covariance is None else self.covariance.copy()
+        covariance[BIAS, BIAS] += self.zero_variance + wander**2
+        return SkyCalibration(self.noise, self.scaled(covariance, self.noise), f"no, {reason}")
+
+    def scaled(self, covariance: Array, noise: Noise) -> Array:
+        """Return a fit's covariance as that of the read noise and of the charge that comes off."""
+        scale = np.array([1, 0.5 / noise.sigma, 1, 1, self.sky is None])
+        return covariance * np.outer(scale, scale) + np.diag([0, 0, 0, 0, self.rate_variance])
+
+
+def fit_with_prior(
+    prior: ModelPrior, sums: SkySums, overscan: Histogram | None, bins: Bins,
+    starts: list[tuple[float, Noise]],
+) -> SkyFit:  # fmt: skip
+    """Fit the darks and the sky, with nothing in common yet. Signals count from the model's zero."""
+    known, others = prior.noise, list[Term]()
+    weight = 1.0
+    if prior.darks is not None:
+        if prior.sky is not None:
+            # The model was most likely fitted on these very samples, which must not count twice.
+            sizes = sorted([prior.n_samples, float(sums.samples[0])])
+            weight = 1 / (1 + sizes[0] / sizes[1])
+        others.append(replace(prior.darks, weight=prior.darks.weight * weight))
+        others += vague_priors(known, DARKS, centred=True)
+    drifts = {READ_NOISE: _VAGUE_VARIANCE * known.sigma**2, GAIN: _VAGUE_GAIN * known.gain}
+    for k, error in (drifts | {SERIAL: _VAGUE_SERIAL}).items():
+        others.append(Prior(UNITS[k] - UNITS[DARKS + k], 0.0, error))
+    if overscan is not None:
+        term = HistogramTerm(bins, overscan, known, starts[0][0])
+        term.refine(parameters_of(known, starts[0][0]))
+        design = np.vstack([UNITS[:RATE], UNITS[FURTHER_RATE], np.zeros((2, SIZE))])
+        others.append(Linked(term, design, np.zeros(N_PARAMETERS)))
+    further = np.r_[known.parallel, prior.values]
+    free = np.array([overscan is not None, *[prior.darks is not None] * len(prior.values)])
+    return SkyProblem(bins, [(0, sums)], lambda _: others, further, free, weight).fit(starts)
+
+
+def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
+    """
+    Tie the frames' parameters to the model's wherever they do not reject it.
+
+    The zero may ``wander`` from the model's by so much in any case; at infinity it is not tied.
+    """
+    wander = math.sqrt(wander**2 + prior.zero_variance)
+    shared = _SHARED - {BIAS} if math.isinf(wander) else _SHARED
+    differences = UNITS[:RATE] - UNITS[DARKS : DARKS + RATE]
+    scatter = differences @ fit.solution.covariance @ differences.T
+    scatter[BIAS, BIAS] += wander**2 if BIAS in shared else 0
+    far = np.abs(differences @ fit.solution.values) > _BEYOND_DOUBT * np.sqrt(np.diag(scatter))
+
+    @functools.cache
+    def tied(which: frozenset[int]) -> Solution | None:
+        if not which or far[list(which)].any():
+            return None if which else fit.solution
+        solution = _tied(fit, which, wander)
+        return None if is_rare(2 * (solution.cost - fit.solution.cost), len(which)) else solution
+
+    kept = shared
+    if tied(kept) is None:
+        kept = frozenset(k for k in shared if tied(frozenset({k})) is not None)
+    # Each may pass alone while they fail together, when the frames cannot tell which has changed.
+    for kept in (kept, kept - {BIAS, GAIN}, frozenset()):  # noqa: B020
+        if (solution := tied(kept)) is not None:
+            break
+    assert solution is not None
+    chosen = [BIAS, READ_NOISE, GAIN, DARKS + SERIAL, DARKS + RATE]
+    zero, variance, gain, serial, rate = solution.values[chosen].tolist()
+    by_frame, by_pixel, _ = fit.unevenness
+    noise = replace(prior.noise, gain=gain, serial=serial)
+    noise = noise if prior.sky is not None else replace(noise, parallel=rate)
+    offsets = by_frame.offsets + by_pixel.offsets
+    if offsets or variance != prior.values[READ_NOISE]:
+        noise = replace(noise, read_noise=math.sqrt(variance + offsets))
+    covariance = prior.scaled(solution.covariance[np.ix_(chosen, chosen)], noise)
+    return SkyCalibration(
+        noise, covariance, _check(fit, scatter, kept), zero, shared - kept, by_frame.offsets,
+        fit.histogram,
+    )  # fmt: skip
+
+
+def _tied(fit: SkyFit, which: frozenset[int], wander: float) -> Solution:
+    """Return the best fit in which the sky has ``which`` of the darks' parameters."""
+    terms, design, free = list(fit.terms), UNITS.copy(), fit.free.copy()
+    for k in which:
+        if k == BIAS and wander:
+            terms.append(Prior(UNITS[BIAS] - UNITS[DARKS + BIAS], 0.0, wander))
+        else:
+            design[k], free[k] = UNITS[DARKS + k], False
+    # Start from whichever side knows each parameter better, and keep the sky's mean signal.
+    own, errors = fit.solution.values, fit.solution.errors
+    start = own.copy()
+    for k in which:
+        if errors[k] < errors[DARKS + k]:
+            start[DARKS + k] = own[k]
+    start = design @ start
+    start[RATE] = max(own[BIAS] + own[RATE] * own[GAIN] - start[BIAS], 0) / start[GAIN]
+    whole = Linked(functools.partial(total_of, terms), design, np.zeros(SIZE))
+    solution = maximise([whole], start, free, fit.lowest)
+    return Solution(design @ solution.values, design @ solution.covariance @ design.T, solution.cost)
+
+
+def _check(fit: SkyFit, scatter: Array, kept: frozenset[int]) -> str:
+    """Say how the gain was checked, and how small a change would have shown."""
+    given = sorted(kept | {GAIN})
+    place = given.index(GAIN)
+    error = np.linalg.pinv(scatter[np.ix_(given, given)], 1e-30)[place, place] ** -0.5
+    share = error / fit.solution.values[DARKS + GAIN]
+    if not share < _VAGUE_GAIN / 2:
+        return "no, the sky holds too few photons"
+    verdict = "agrees with" if GAIN in kept else "differs from"
+    source = "cumulants" if fit.by_cumulants else "histogram"
+    return f"sky {source}, to {100 * share:.2g}%: {verdict} the model"
