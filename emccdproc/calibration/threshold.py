@@ -13,6 +13,14 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.camera.noise import Noise
 from emccdproc.camera.planning import best_threshold
 
+#: The faintest flux that the default estimator is made for. Its terms and weights both suit it.
+FAINTEST = 0.01
+# Where the ramp starts and ends and the square root starts, in read noises from `_crossover`.
+# Fitted, to within 0.1, for the least excess over the Cramer-Rao floor from `FAINTEST` up, on 84
+# cameras with a photon of 1.1 to 30 read noises and a CIC of 0.002 to 0.05. A knee inside the
+# read noise would gain only another 0.001 floors.
+_RAMP_START, _RAMP_END, _KNEE = -2.9, 0.5, -0.65
+
 
 class TermShape(NamedTuple):
     """What shapes the functions of a sample that the kernel sums. All are float32."""
@@ -41,11 +49,28 @@ class ThresholdGrid:
 
     @functools.cached_property
     def term_shape(self) -> TermShape:
-        """The kernel's constants. The ramp spans the read noise's upper flank."""
+        """The kernel's constants. The ramp spans the signals that may be noise or a photon."""
         sigma, gain = max(self.noise.sigma, 0.2), self.noise.gain
-        slope, knee = 1 / (3.5 * sigma), 4 * sigma
-        values = self.cut, slope, -0.5 * sigma * slope, knee, knee + 200 * gain, gain
+        crossover = _crossover(gain / sigma, FAINTEST + self.noise.parallel)
+        start, end, knee = (sigma * (crossover + at) for at in (_RAMP_START, _RAMP_END, _KNEE))
+        # The kernel sums a missing sample as zero, so zero must add nothing.
+        start = max(start, 0.0)
+        slope = 1 / (end - start)
+        values = self.cut, slope, -start * slope, knee, knee + 200 * gain, gain
         return TermShape(*np.array(values, np.float32))
+
+
+def _crossover(gain: float, rate: float) -> float:
+    """
+    Return the signal that is as likely to be an electron as to be read noise alone.
+
+    It and the ``gain`` are in read noises. There the Gaussian falls to the tail of ``rate``
+    electrons per sample, which is ``rate / gain * exp(0.5 / gain**2 - signal / gain)``.
+    """
+    # A weaker electron never stands out from the noise, and the ramp would leave all samples.
+    gain = max(gain, 1.0)
+    odds = gain / (math.sqrt(2 * math.pi) * rate)
+    return 1 / gain + math.sqrt(2 * math.log(max(odds, math.e)))
 
 
 def threshold_grid(

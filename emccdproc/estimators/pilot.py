@@ -14,6 +14,14 @@ from emccdproc.estimators.response import FLUXES, Response
 
 # Beyond this, a float has no whole number that it converts to.
 _FARTHEST = 2.0**62
+# One electron passes this many times its mean signal with a chance of exp(-10).
+_LARGEST_ELECTRON = 10
+# What a bend in the correction costs, against bias. At 30 a photon of 1.1 read noises keeps a
+# bias of 0.02 photons in five frames; a lower cost adds variance when frames are few.
+_STIFFNESS = 10
+# The bias that is let pass, in photons and as a share of them: a tenth of the 0.02 and 0.5%
+# that the estimator is tested to.
+_BIAS_PHOTONS, _BIAS_SHARE = 0.002, 0.0005
 _NODES = np.arange(len(FLUXES))
 _TESTED = _NODES[:-8:6]
 # The correction is a broken line through these nodes.
@@ -32,23 +40,32 @@ def _moments(response: Response, used: Array, pilot: Array, n: int) -> tuple[Arr
     mean = chances @ score
     spread = np.sqrt(n * (chances * (score - mean[:, None]) ** 2).sum(axis=1))
     size = 256 if n <= 16 else 512 if n <= 256 else 1024 if n <= 2048 else 4096
-    step = (12 * spread + 10) / size
+    # In faint light one large sample reaches further than the spread, and must not wrap round.
+    largest = _LARGEST_ELECTRON * response.grid.noise.gain
+    jump = np.ptp(score[(response.x >= 0) & (response.x <= largest)])
+    step = (12 * spread + jump) / size
     terms = response.terms[used]
     centres = chances @ terms.T
     centres[:, 0] = 0
     first, second = np.triu_indices(len(used))
     centred = terms.T - centres[:, None]
     rings = np.zeros((len(_TESTED), size, len(first)))
-    weighted = chances[..., None] * centred[..., first] * centred[..., second]
-    _spread_on_rings((score - mean[:, None]) / step[:, None], weighted, rings)
+    weighted = (chances[..., None] * centred)[..., first] * centred[..., second]
+    places = (score - mean[:, None]) / step[:, None]
+    _spread_on_rings(places, weighted, rings)
 
     spectra = fft.rfft(rings, axis=1)
-    below = np.floor((5 * spread + 1) / step)
-    start = np.exp(-2j * np.pi * below[:, None] * np.arange(spectra.shape[1]) / size)
+    # Large samples lie above the mean, so most of the ring does.
+    below = np.floor((5 * spread + 0.1 * jump) / step)
+    angles = 2 * np.pi * fft.rfftfreq(size)
+    start = np.exp(-1j * below[:, None] * angles)
+    # Splitting a value between two points widens each sample. This takes that variance off.
+    added = (chances * (places % 1) * (1 - places % 1)).sum(axis=1, keepdims=True)
+    sharpen = 1 + added * (1 - np.cos(angles))
     one = spectra[..., :1]
-    same_sample = n * spectra * one
-    two_samples = n * (n - 1) * spectra[..., first] * spectra[..., second]
-    other_samples = (one[..., 0] ** (n - 2) * start)[..., None]
+    same_sample = spectra * one
+    two_samples = ((n - 1) * spectra[..., : len(used)])[..., first] * spectra[..., second]
+    other_samples = (n * (one[..., 0] * sharpen) ** (n - 2) * sharpen**2 * start)[..., None]
     moments = fft.irfft((same_sample + two_samples) * other_samples, axis=1)
     pilots = mean[:, None] + (np.arange(size) - below[:, None]) * step[:, None] / n
     return pilots, moments, centres
@@ -77,9 +94,9 @@ class PilotMoments:
         reach = np.zeros((len(_TESTED), len(_NODES) + 1, 1))
         _spread_on_rings(self._place, self._moments[..., :1] / self._n**2, reach)
         # The smoothest correction that brings the bias well inside its target.
-        tolerance = np.hypot(0.002, 0.0005 * self._n * FLUXES[_TESTED])
+        tolerance = np.hypot(_BIAS_PHOTONS, _BIAS_SHARE * self._n * FLUXES[_TESTED])
         size = 0.1 + np.sqrt(FLUXES[_KNOTS[1:-1], None])
-        curvature = np.diff(np.eye(len(_KNOTS)), 2, axis=0) * 120 / size
+        curvature = np.diff(np.eye(len(_KNOTS)), 2, axis=0) * _STIFFNESS / size
         last_is_zero = np.eye(len(_KNOTS))[-1:] * 1e6
         rows = np.vstack([reach[:, :-1, 0] @ _LINES / tolerance[:, None], curvature, last_is_zero])
         target = rows[: len(_TESTED)].T @ (-self._bias() / tolerance)

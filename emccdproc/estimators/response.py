@@ -12,9 +12,12 @@ from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.noise import given_photons, poisson_weights
 
 MOST_PHOTONS = 64
-_FLUX_UNIT, _FLUX_STEP = 0.01, 0.04
+# The plain sum's variance is 1 + 0.26 / flux times the floor: from here on, within 1% of it.
+_BRIGHTEST = 30.0
+_FLUX_UNIT, _N_FLUXES = 0.01, 197
+_FLUX_STEP = math.log1p(_BRIGHTEST / _FLUX_UNIT) / (_N_FLUXES - 1)
 #: The fluxes at which everything is tabulated. Beyond the last, counting gains nothing.
-FLUXES = _FLUX_UNIT * np.expm1(_FLUX_STEP * np.arange(197))
+FLUXES = _FLUX_UNIT * np.expm1(_FLUX_STEP * np.arange(_N_FLUXES))
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,15 +15,21 @@ import numpy as np
 from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc._utils.compile import kernel
 from emccdproc.accumulate.kernel import COUNT, N_SUMS, ROOT, SHOULDER, SIGNAL, STEP
+from emccdproc.calibration.threshold import FAINTEST
 from emccdproc.estimators.base import Estimator, doubling_flux
 from emccdproc.estimators.pilot import PilotMoments
 from emccdproc.estimators.response import FLUXES, Response, at_flux
 
-# Fainter pixels use the weights of this flux: their pilot is only noise.
-_FAINTEST = 0.01
-# Between these fluxes the weights fade to those of the proportional estimate.
-_FADE = (13.0, 22.0)
-_PILOT_FLUX = 0.5
+# Fainter pixels use the weights of this node of `FLUXES`: their pilot is only noise.
+_FAINT = int(np.abs(FLUXES - FAINTEST).argmin())
+# Over the tables' last factor of two in flux, the weights fade to those of the plain sum.
+_FADE = FLUXES[-1] / 2, FLUXES[-1]
+# The pilot's least slope against the flux, where its slope in faint light is 1. From 0.05 to
+# 0.2 the variance of 200 frames moves by 0.002 floors; near zero the pilot loses bright light.
+_LEAST_PILOT_SLOPE = 0.1
+# Noise added to each sum, as a share of its variance, so that the weights do not rest on the
+# model's fine detail. It costs under 0.001 floors.
+_SOFTENING = 1e-4
 _ALL_KINDS = SIGNAL, STEP, SHOULDER, ROOT
 # The bias in photons hardly changes between these numbers of samples, or beyond them.
 _TABULATED = np.array([1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 23, 32, 48, 75, 128, 256, 512, 1024])
@@ -40,7 +46,7 @@ class Unbiased(Estimator):
         self.kinds = kinds
         #: Weights of the sums at each flux; that of `COUNT` is the constant term.
         self.weights = _best_weights(response, kinds)
-        self.pilot = self.weights[np.searchsorted(FLUXES, _PILOT_FLUX)].copy()
+        self.pilot = _pilot_weights(response, self.weights[_FAINT])
         self.pilot_means = response.mean(self.pilot @ response.terms)
         influence = self.influence()
         #: Variance per sample when there are many, and the flux whose noise equals darkness's.
@@ -104,12 +110,10 @@ def _best_weights(response: Response, kinds: tuple[int, ...]) -> FluxTable:
     means, slopes = response.given_flux @ values.T, response.slope @ values.T
     products = response.given_flux @ (values[:, None] * values).reshape(-1, values.shape[1]).T
     covariance = products.reshape(-1, len(kinds), len(kinds)) - means[:, None] * means[..., None]
-    # A trace of noise on each sum keeps weights from resting on the model's fine detail.
-    softening = 1e-4 * np.diagonal(covariance, axis1=1, axis2=2) + 1e-9
+    softening = _SOFTENING * np.diagonal(covariance, axis1=1, axis2=2) + 1e-9
     covariance += softening[..., None] * np.eye(len(kinds))
     best = np.linalg.solve(covariance, slopes[..., None])[..., 0]
-    faint = np.searchsorted(FLUXES, _FAINTEST)
-    best[:faint] = best[faint]
+    best[:_FAINT] = best[_FAINT]
     best /= (best * slopes).sum(axis=1, keepdims=True)
     fade = np.clip(np.log(np.maximum(FLUXES, 1) / _FADE[0]) / np.log(_FADE[1] / _FADE[0]), 0, 1)
     best += (fade**2 * (3 - 2 * fade))[:, None] * (np.eye(len(kinds))[0] - best)
@@ -117,10 +121,24 @@ def _best_weights(response: Response, kinds: tuple[int, ...]) -> FluxTable:
     weights = np.zeros((len(FLUXES), len(response.terms)))
     weights[:, list(kinds)] = best
     weights[:, SIGNAL] /= gain
+    # In bright light the cells' width would show in the mean signal, which is known exactly.
+    # A sudden change to that would tilt the estimate, and so add variance.
+    means[:, 0] += fade * (FLUXES + response.grid.noise.dark_mean / gain - means[:, 0])
     weights[:, COUNT] = FLUXES - (best * means).sum(axis=1)
-    # Here the cells' width would show, and the constant is known exactly.
-    weights[fade == 1, COUNT] = -response.grid.noise.dark_mean / gain
     return weights
+
+
+def _pilot_weights(response: Response, faint: Array) -> Array:
+    """
+    Return the pilot's weights of the sums, from those that are best in ``faint`` light.
+
+    The best weights change fastest there, so that is where a noisy pilot costs variance.
+    But they saturate in bright light, and some of the plain sum keeps the pilot rising.
+    """
+    least_slope = (response.slope @ (faint @ response.terms)).min()
+    pilot = faint.copy()
+    pilot[SIGNAL] += max(_LEAST_PILOT_SLOPE - least_slope, 0) / response.grid.noise.gain
+    return pilot
 
 
 @kernel

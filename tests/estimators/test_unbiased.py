@@ -22,9 +22,9 @@ CELL = 24
     ("model", "n_frames", "side", "limit"),
     [
         (PAPER, 10, 600, None),
-        (PAPER, 20, 600, 1.06),
-        (PAPER, 200, 256, 1.03),
-        (LOW_GAIN, 200, 256, 1.10),
+        (PAPER, 20, 600, 1.03),
+        (PAPER, 200, 256, 1.01),
+        (LOW_GAIN, 200, 256, 1.03),
     ],
 )
 def test_bias_and_variance(model, n_frames, side, limit, flux, record_property):
