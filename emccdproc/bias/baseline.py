@@ -16,9 +16,10 @@ from emccdproc.bias.trail import Trail, trail_filter
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
-# A zero is fitted to between so many samples: frames are subsampled, or pooled.
+# Larger frames are subsampled to so many pixels, for speed.
 _PROBE_SAMPLES = 8192
-_POOL_SAMPLES = 1024
+# For speed too, a zero that has not been seen to wander is sought in at least so many samples.
+_STEADY_SAMPLES = 1024
 # Frames are pooled until their zero is good to this many read noises, which is half of the error
 # at which a peak is no longer trusted.
 _POOLED_ERROR = 0.075
@@ -69,7 +70,7 @@ class Baseline:
         if (probe := self.probe) is None:
             return 1
         needed = (probe.finder.unit_error / probe.finder.sigma / _POOLED_ERROR) ** 2
-        return math.ceil(max(needed, _POOL_SAMPLES) / probe.rows.size)
+        return math.ceil(max(needed, 0 if self.scatter else _STEADY_SAMPLES) / probe.rows.size)
 
     @property
     def offset_factor(self) -> float:
@@ -131,10 +132,10 @@ class Baseline:
         # An error in the zero costs less the more ADU a photon has.
         most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
         probe = _probe_over(pixels, zero_finder(noise), most)
-        found = replace(self, probe=probe, scatter=0.0, correction=0.0)
+        found = replace(self, probe=probe, scatter=math.inf, correction=0.0)
         centre, error, _ = found.peaks(samples)
         if not (seen := np.isfinite(error)).any():
-            return found
+            return replace(found, scatter=0.0)
         centre, weights, freedom = centre[seen], error[seen] ** -2, seen.sum() - 1
         shift = float(np.average(centre, weights=weights))
         chi_square = float(weights @ (centre - shift) ** 2)

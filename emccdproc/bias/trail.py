@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from emccdproc._utils import Array, Cube, Image, Shape
 from emccdproc._utils.significance import FALSE_ALARM
@@ -22,6 +22,8 @@ _TAIL_LENGTHS = np.geomspace(2, 32, 17)
 # It is followed for so many lengths, after which under 2% of it is left.
 _TAIL_REACH = 4
 _LONGEST = int(_TAIL_REACH * _TAIL_LENGTHS[-1])
+# A smaller total share moves no flux by more than itself, and is not worth the time to undo.
+_LEAST_TRAIL = 0.002
 # Errors come from the scatter between so many blocks of lines.
 _BLOCKS = 128
 # Either axis and either sign, for two pixels and for tails of about four distinct lengths.
@@ -107,23 +109,24 @@ class Trail(NamedTuple):
             target[known, 0] = share * light + bend.mean() * share / expected
         return outside
 
-    def refined(self, residuals: Cube, *, settled: bool) -> tuple[Self, float]:
+    def refined(self, residuals: Cube, responses: Cube, *, settled: bool) -> tuple[Self, float]:
         """
         Return the trail, as the ``residuals`` of frames that it was undone in show it.
 
-        Each frame's residuals have a mean of zero, and are zero where there is no sample. A
-        trail that is ``settled`` changes only if they reject it, and another until they agree
-        with it. The second result is the error with which they measure its total share.
+        They have a mean of zero, and are zero where there is no sample. So are the
+        ``responses``, which rise as the samples do when charge is added to them. A trail that
+        is ``settled`` changes only if they reject it, and another until they agree with it. The
+        second result is the error with which they measure its total share.
         """
         axes = (self.axis,) if self.shares else (0, 1)
-        found = [(*_lopsidedness(residuals, axis), axis) for axis in axes]
+        found = [(*_lopsidedness(residuals, responses, axis), axis) for axis in axes]
         blocks, direction, axis = max(found, key=lambda each: _evidence(each[0]))
         if self.shares:
             direction = self.direction
         blocks = blocks * direction
         left = _evidence(blocks)
         if left < 1 and (settled or not self.shares or _strengths(blocks)[0] < _AGREED):
-            return self, float(_mean_and_error(blocks[:, :1].sum(axis=1))[1])
+            return self, _total_error(blocks, self.shares)
         # The next pixel's own trail is lopsided the other way, which hides a share's square.
         blocks[:, 0] /= 1 - np.clip(blocks[:, 0].mean(), -LARGEST_TRAIL, LARGEST_TRAIL)
         known = np.array(self.shares)[: blocks.shape[1]]
@@ -135,6 +138,13 @@ class Trail(NamedTuple):
                 "undo. If the frames were interpolated, pass the raw frames; otherwise read the "
                 "camera more slowly."
             )
+        if not shares.any():
+            return type(self)(), error
+        change = np.zeros(max(len(shares), len(known)))
+        change[: len(shares)] = shares
+        change[: len(known)] -= known
+        if np.abs(change).sum() < _LEAST_TRAIL / 4:
+            return self, error
         return type(self)(tuple(np.trim_zeros(shares, "b").tolist()), direction, axis), error
 
 
@@ -148,33 +158,39 @@ def trail_filter(shares: tuple[float, ...]) -> Array:
     return taps.astype(np.float32)
 
 
-def _lopsidedness(residuals: Cube, axis: int) -> tuple[Array, int]:
+def _lopsidedness(residuals: Cube, responses: Cube, axis: int) -> tuple[Array, int]:
     """
     Return the share of an event ahead less that behind, by block of lines and by distance.
 
     A trail one way is lopsided as a dip the other way is, so return the livelier side too.
     """
-    length = residuals.shape[axis + 1]
-    lines = residuals.swapaxes(axis + 1, -1).reshape(-1, length)
+    frames = residuals.swapaxes(axis + 1, -1)
+    length, scale = frames.shape[-1], max(frames.max(), -frames.min())
     lags = np.arange(1, min(length - 1, _LONGEST) + 1)
-    size, scale = fft.next_fast_len(length + len(lags), real=True), np.abs(lines).max(initial=0)
-    if len(lines) < _BLOCKS or not lags.size or not scale > 0:
+    if frames.size < _BLOCKS * length or not lags.size or not scale > 0:
         return np.zeros((_BLOCKS, 0)), 1
-
-    def cross_spectrum(first: Array, second: Array) -> Array:
-        return (fft.rfft(first, size).conj() * fft.rfft(second, size)).sum(axis=0)
-
-    lines, present = lines / scale, lines != 0
-    squares = lines * lines
-    squares -= present * np.float32(squares.sum(dtype=float) / np.count_nonzero(present))
-    pairs = zip(np.array_split(squares, _BLOCKS), np.array_split(lines, _BLOCKS), strict=True)
-    moments = np.array([cross_spectrum(*pair) for pair in pairs]) * _BLOCKS
-    # A frame's mean takes a part of each event out of all its other pixels.
-    cubes = (squares * lines).reshape(len(residuals), -1, length).sum(axis=0, dtype=float)
-    moments += cross_spectrum(cubes, cubes != 0) / max(np.count_nonzero(cubes) - 1, 1)
-    if not cubes.sum() > 0:
+    frames = np.divide(frames, scale, order="C")
+    present, squares = frames.any(axis=0), frames * frames
+    squares -= present * np.float32(squares.sum(dtype=float) / present.sum() / len(frames))
+    own = float(np.einsum("fyx,fyx->fy", squares, frames).sum(dtype=float))
+    if not own > 0:
         return np.zeros((_BLOCKS, 0)), 1
-    shares = fft.irfft(moments, size).astype(float) / cubes.sum()
+    # Light that varies is as lopsided in the lines beside, and a trail is not.
+    frames = np.divide(responses.swapaxes(axis + 1, -1), scale, order="C")
+    beside = np.zeros_like(frames)
+    beside[:, 1:] = frames[:, :-1]
+    beside[:, :-1] += frames[:, 1:]
+    neighbours = ndimage.correlate1d(present.astype(np.float32), [1, 0, 1], 0, mode="constant")
+    beside *= present / np.maximum(neighbours, 1)
+    frames -= beside
+
+    size = fft.next_fast_len(length + len(lags), real=True)
+    halves = (np.array_split(each.reshape(-1, length), _BLOCKS) for each in (squares, frames))
+    moments = [
+        (fft.rfft(first, size).conj() * fft.rfft(second, size)).sum(axis=0)
+        for first, second in zip(*halves, strict=True)
+    ]
+    shares = fft.irfft(moments, size).astype(float) * _BLOCKS / own
     ahead, behind = (shares[:, way * lags] / (1 - lags / length) for way in (1, -1))
     blocks = ahead - behind
     template = _templates(len(lags))[np.argmax(_strengths(blocks))]
@@ -213,13 +229,27 @@ def _evidence(blocks: Array) -> float:
     return float(_strengths(blocks).max())
 
 
+def _total_error(blocks: Array, shares: tuple[float, ...]) -> float:
+    """Return the error of the total of a trail that is shaped like ``shares``."""
+    shape = np.array(shares)[: blocks.shape[1]]
+    if not shape.any():
+        return 0.0
+    parts = blocks[:, : len(shape)]
+    total = parts[:, :2].sum(axis=1)
+    if (tail := shape[2:]).any():
+        total = total + parts[:, 2:] @ tail * tail.sum() / (tail @ tail)
+    return float(_mean_and_error(total)[1])
+
+
 def _significant_shares(blocks: Array) -> tuple[Array, float]:
     """Return the significant parts of a trail, and the error of their sum."""
     n_lags = blocks.shape[1]
     strengths, templates = _strengths(blocks)[2:], _templates(n_lags)
     kept, best = np.zeros(blocks.shape), int(np.argmax(strengths))
-    if strengths[best] > 1:
-        kept += np.outer(blocks @ templates[2 + best], _tails(n_lags)[best])
+    tail = np.outer(blocks @ templates[2 + best], _tails(n_lags)[best])
+    if strengths[best] > 1 and abs(tail.mean(axis=0)[2:].sum()) > _LEAST_TRAIL:
+        kept += tail
     for lag in np.flatnonzero(_strengths(blocks - kept, templates[:2]) > 1):
         kept[:, lag] = blocks[:, lag]
+    kept *= np.abs(kept.mean(axis=0)).sum() > _LEAST_TRAIL
     return kept.mean(axis=0), float(_mean_and_error(kept.sum(axis=1))[1])

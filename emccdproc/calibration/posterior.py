@@ -17,6 +17,7 @@ from emccdproc.calibration.sky import SkySums, sky_bins
 from emccdproc.calibration.sky_fit import (
     DARKS,
     FURTHER_RATE,
+    MOST_SERIAL,
     SIZE,
     UNITS,
     SkyFit,
@@ -40,9 +41,9 @@ from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.noise import Noise
 
 _SHARED = frozenset({BIAS, READ_NOISE, GAIN, SERIAL})
-# How far the frames' read variance and gain may be from the model's, as shares, and their serial
-# charge. These only keep a fit finite where the frames say nothing.
-_VAGUE_VARIANCE, _VAGUE_GAIN, _VAGUE_SERIAL = 2.0, 1.0, 0.02
+# How far the frames' read variance and gain may be from the model's, as shares.
+# These only keep a fit finite where the frames say nothing.
+_VAGUE_VARIANCE, _VAGUE_GAIN = 2.0, 1.0
 # A difference of so many standard errors needs no second fit to confirm it.
 _BEYOND_DOUBT = 30
 
@@ -63,6 +64,8 @@ class SkyCalibration:
     #: The variance of the frames' zeros that was not followed, in ADU squared.
     jitter: float = 0.0
     sky_fit: HistogramFit | None = None
+    #: What an error of the trail moves between the zero and the sky. It leaves the flux as it is.
+    trail_offset: float = 0.0
 
     @property
     def gain_error(self) -> float:
@@ -150,7 +153,7 @@ def fit_with_prior(
         others.append(replace(prior.darks, weight=prior.darks.weight * weight))
         others += vague_priors(known, DARKS, centred=True)
     drifts = {READ_NOISE: _VAGUE_VARIANCE * known.sigma**2, GAIN: _VAGUE_GAIN * known.gain}
-    for k, error in (drifts | {SERIAL: _VAGUE_SERIAL}).items():
+    for k, error in (drifts | {SERIAL: MOST_SERIAL}).items():
         others.append(Prior(UNITS[k] - UNITS[DARKS + k], 0.0, error))
     if overscan is not None:
         term = HistogramTerm(bins, overscan, known, starts[0][0])

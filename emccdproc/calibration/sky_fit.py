@@ -8,9 +8,11 @@ import numpy as np
 
 from emccdproc._utils import Array, Mask
 from emccdproc._utils.significance import is_rare
+from emccdproc.bias.peak import shows_peak
 from emccdproc.calibration.sky import SkySums, Unevenness
 from emccdproc.camera.cumulants import CumulantTerm
 from emccdproc.camera.histogram_fit import (
+    BIAS,
     GAIN,
     N_PARAMETERS,
     RATE,
@@ -37,8 +39,9 @@ UNITS = np.eye(SIZE)
 #: errors reach from no read noise to a read noise as large as a photon.
 HIDDEN_READ_NOISE = 0.25, 0.35
 #: Where the data cannot tell serial charge from parallel: the paper's value, and an error that
-#: covers no serial charge and the real cameras in the tests. Heavy tails leave room for far more.
-USUAL_SERIAL = 0.003, 0.004
+#: covers no serial charge and the real cameras in the tests. Heavy tails leave room for more,
+#: up to a few times the most that is plausible; beyond that it would stand in for light.
+USUAL_SERIAL, MOST_SERIAL = (0.003, 0.004), 0.02
 # Until there is a model to tell outliers, this share of the samples is left out at either end.
 _OUTLIERS = 1e-5
 # A grid serves read noises and gains down to this share of its own.
@@ -60,6 +63,8 @@ class SkyFit:
     noise: Noise
     #: Whether the light was too uneven for the histogram, so that the cumulants gave the answer.
     by_cumulants: bool = False
+    #: The best values before the skies were trusted less, if they were.
+    at_full_weight: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -112,9 +117,9 @@ class SkyProblem:
                     term.trim(_OUTLIERS)
             terms: list[Term] = [*linked, *self.others(noise), *priors]
             lowest = _lowest(noise)
-            solution = maximise(terms, values, free, lowest)
+            solution = _off_the_saddle(terms, maximise(terms, values, free, lowest), free, lowest)
             values, before, noise = solution.values.copy(), noise, noise_from(solution.values, noise)
-            zero = float(values[0])
+            zero = float(values[BIAS])
             changes = np.log([noise.sigma / before.sigma, noise.gain / before.gain])
             if attempt and np.abs(changes).max() < _LEAST_SCALE / 2:
                 break
@@ -148,17 +153,33 @@ class SkyProblem:
             third=measured.third - 6 * fit.noise.gain * patches.light,
         )
         term = CumulantTerm(measured, values[:N_PARAMETERS])
-        terms = [Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight)]
-        terms += fit.terms[1:]  # type: ignore[arg-type]
+        terms = [Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight), *fit.terms[1:]]
+        if shows_peak(fit.noise.parallel):
+            # The peak's place and width hold, however the light varies.
+            terms += [Prior(UNITS[k], values[k], fit.solution.errors[k]) for k in (BIAS, READ_NOISE)]
         other = maximise(terms, values, fit.free, fit.lowest)
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
         if values[SPREAD] > 0 and other_error < error:
             noise = noise_from(other.values, fit.noise)
-            return replace(fit, terms=list(terms), solution=other, noise=noise, by_cumulants=True)
+            fit = replace(fit, terms=list(terms), solution=other, noise=noise)
+            return replace(fit, by_cumulants=True, at_full_weight=None)
         difference = other.values[GAIN] - values[GAIN]
         if is_rare((difference / other_error) ** 2):
             return _weighted(fit, error**2 / (error**2 + (difference / 2) ** 2))
         return fit
+
+
+def _off_the_saddle(terms: list[Term], first: Solution, free: Mask, lowest: Array) -> Solution:
+    """
+    Climb again from the other side, if the charge seems to be mostly serial.
+
+    Serial charge imitates parallel charge of two thirds the gain, and a climb can stall there.
+    """
+    start = first.values.copy()
+    if start[RATE] > start[SERIAL]:
+        return first
+    start[[GAIN, RATE, SERIAL]] = start[GAIN] * 2 / 3, start[RATE] + start[SERIAL], 0
+    return min(first, maximise(terms, start, free, lowest), key=lambda solution: solution.cost)
 
 
 def _offsets_of(unevenness: Sequence[Unevenness]) -> tuple[float, float]:
@@ -190,9 +211,8 @@ def _weighted(fit: SkyFit, weight: float) -> SkyFit:
         for term in fit.terms
     ]
     solution = maximise(terms, fit.solution.values, fit.free, fit.lowest)
-    return replace(
-        fit, terms=terms, solution=solution, noise=noise_from(solution.values, fit.noise)
-    )
+    first = fit.solution.values if fit.at_full_weight is None else fit.at_full_weight
+    return replace(fit, terms=terms, solution=solution, at_full_weight=first)
 
 
 def vague_priors(noise: Noise, first: int = 0, centred: bool = False) -> list[Term]:
@@ -208,4 +228,5 @@ def vague_priors(noise: Noise, first: int = 0, centred: bool = False) -> list[Te
     return [
         Prior(UNITS[first + READ_NOISE], variance, variance_error * scale),
         Prior(UNITS[first + SERIAL], serial, serial_error, heavy_tails=True),
+        Prior(UNITS[first + SERIAL], serial, MOST_SERIAL),
     ]

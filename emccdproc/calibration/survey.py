@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emccdproc._utils import Cube, Image, Mask
+from emccdproc._utils.arrays import subsample
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import shows_peak
+from emccdproc.bias.trail import Trail
 from emccdproc.calibration import mismatch
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.posterior import ModelPrior, SkyCalibration, fit_with_prior, posterior
@@ -30,6 +32,8 @@ from emccdproc.io.parts import Part
 LEAST_SAMPLES = 500
 # Each round leaves about the square of a trail.
 _TRAIL_ROUNDS = 4
+# Huber's limit, in read noises: clipping a normal sample there loses 4% of its information.
+_PEAK_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,25 @@ def cleaned_head(baseline: Baseline, samples: Cube) -> Head:
     """Take the ``baseline`` off the samples."""
     cleaned = baseline.subtract(samples, baseline.frame_zeros(samples))
     return Head(baseline, cleaned, *mean_images(cleaned))
+
+
+def refined_trail(
+    trail: Trail, cleaned: Cube, sky: Mask, zero: float, noise: Noise, *, settled: bool
+) -> tuple[Trail, float]:
+    """Return the trail that the ``sky`` shows after ``trail`` was undone, and its error."""
+    residuals = Centred.of(cleaned, sky).residuals
+    # A small charge shows best in samples that hold no electron, if they stand out as a peak.
+    reach, values = _PEAK_REACH * noise.sigma, subsample(cleaned[: 2**18 // sky.size + 1, sky])
+    in_peak = np.mean(np.abs(values - zero) < reach) if values.size else 0.0
+    if in_peak and np.clip(values - zero, -reach, reach).std() < in_peak * values.std():
+        responses = Centred.of(np.clip(cleaned, zero - reach, zero + reach), sky).residuals
+        responses /= in_peak
+        found, error = trail.refined(residuals, responses, settled=settled)
+        # A large one pushes them out of the peak.
+        if abs(found.taps[0] - trail.taps[0]) * noise.gain < noise.sigma / 10:
+            return found, error
+        settled = False
+    return trail.refined(residuals, residuals, settled=settled)
 
 
 @dataclass(frozen=True)
@@ -81,13 +104,28 @@ class Survey:
         """
         head = cleaned_head(baseline, self.samples)
         sky, light = self._sky(head)
-        head, trail_error = self._with_trail(head, sky, light)
-        prior, baseline = self.prior(head.baseline), head.baseline
-        light = replace(prior.noise, parallel=light.parallel)
         in_overscan = not shows_peak(light.parallel) and bool(self.overscan.any())
-        if "level" not in self.skip and (in_overscan or shows_peak(light.parallel)):
-            where = (prior.noise, self.overscan) if in_overscan else (light, sky)
-            baseline = baseline.following(self.samples, *where)
+
+        def following(baseline: Baseline) -> Baseline:
+            if "level" in self.skip or not (in_overscan or shows_peak(light.parallel)):
+                return baseline
+            where = (self.noise, self.overscan) if in_overscan else (light, sky)
+            return baseline.following(self.samples, *where)
+
+        baseline, trail_error = following(baseline), 0.0
+        for done in range(0 if "trail" in self.skip else _TRAIL_ROUNDS):
+            head = cleaned_head(baseline, self.samples)
+            self._mask_cosmic_rays(head, sky, light)
+            trail, trail_error = refined_trail(
+                baseline.trail, head.cleaned, sky, 0.0, light, settled=not done
+            )
+            if trail == baseline.trail:
+                outside = trail.from_outside(head.robust_mean)
+                baseline = replace(baseline, offsets=baseline.offsets + outside)
+                break
+            baseline = following(replace(baseline, trail=trail))
+        prior = self.prior(baseline)
+        light = replace(prior.noise, parallel=light.parallel)
         # From here on, signals count from the expected zero.
         found = (baseline.zero - expected) * baseline.offset_factor
         head = cleaned_head(baseline.at(expected), self.samples)
@@ -105,10 +143,11 @@ class Survey:
         starts += sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])
         fit = fit_with_prior(prior, sums, overscan, bins, starts)
         # A trail that is a little off moves the sky as a zero does.
-        wander = math.hypot(wander, trail_error * light.parallel * light.gain)
-        wander = math.hypot(wander, math.sqrt(fit.unevenness[0].offsets))
+        trail_offset = trail_error * light.parallel * light.gain
+        wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))
         # A header tells only roughly what has come off, so a peak knows better.
         camera = posterior(prior, fit, wander if raw or baseline.probe is None else math.inf)
+        camera = replace(camera, trail_offset=trail_offset)
         if "gain_drift" in self.skip:
             camera = _with_the_models_gain(camera, prior)
         mismatch.report_differences(self.part, fit, camera, prior.noise)
@@ -128,26 +167,10 @@ class Survey:
         rate = max(float(head.mean[sky].mean()) / gain, self.noise.parallel)
         return sky, replace(self.noise, parallel=rate)
 
-    def _mask_cosmic_rays(self, head: Head, sky: Mask, light: Noise, zero: float = 0.0) -> Mask:
-        """Mask them in the sky and wherever else light is under a photon, and return where."""
+    def _mask_cosmic_rays(self, head: Head, sky: Mask, light: Noise, zero: float = 0.0) -> None:
+        """Mask them in the sky and wherever else light is under a photon."""
         quiet = sky | (self.usable & (head.robust_mean < zero + light.gain))
         mask_cosmic_ray_rows(head.cleaned, quiet, zero + light.reach(0))
-        return quiet
-
-    def _with_trail(self, head: Head, sky: Mask, light: Noise) -> tuple[Head, float]:
-        """Return the frames without any trail that the darks have missed, and a trail's error."""
-        error = 0.0
-        for done in range(0 if "trail" in self.skip else _TRAIL_ROUNDS):
-            quiet = self._mask_cosmic_rays(head, sky, light)
-            residuals = Centred.of(head.cleaned, quiet).residuals
-            trail, error = head.baseline.trail.refined(residuals, settled=not done)
-            if trail == head.baseline.trail:
-                break
-            head = cleaned_head(replace(head.baseline, trail=trail), self.samples)
-        if (outside := head.baseline.trail.from_outside(head.robust_mean)).any():
-            baseline = replace(head.baseline, offsets=head.baseline.offsets + outside)
-            head = cleaned_head(baseline, self.samples)
-        return head, error * bool(head.baseline.trail.shares)
 
 
 def _with_the_models_gain(camera: SkyCalibration, prior: ModelPrior) -> SkyCalibration:

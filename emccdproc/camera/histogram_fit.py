@@ -24,6 +24,8 @@ _LEAST_IN_TAIL = 2
 _LEAST_IN_BIN = 5
 # With so many in a bin its count is normal, as the test for uneven codes needs.
 _FULL_BIN = 100
+# More is a misfit: the worst real ADC in the tests has a third of it.
+_MOST_CODE_SCATTER = 0.3
 
 
 class Bins(NamedTuple):
@@ -170,7 +172,7 @@ def _code_scatter(observed: Histogram, expected: Histogram) -> float:
     # Second differences overlap, which leaves them half as many degrees of freedom.
     if ripple.size < 2 or not is_rare(ripple.sum() / 2, ripple.size / 2):
         return 0.0
-    return math.sqrt((ripple.mean() - 1) / expected[1:-1][filled].mean())
+    return min(math.sqrt((ripple.mean() - 1) / expected[1:-1][filled].mean()), _MOST_CODE_SCATTER)
 
 
 def goodness_of_fit(fitted: list[tuple[HistogramTerm, Array]], n_free: int) -> HistogramFit:

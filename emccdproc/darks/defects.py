@@ -5,6 +5,7 @@ from scipy import ndimage, special
 
 from emccdproc._utils import Cube, Image, Mask
 from emccdproc._utils.significance import FALSE_ALARM
+from emccdproc.calibration.sky import Centred
 from emccdproc.camera.noise import Noise
 
 _LEAST_HOT_RATE = 0.003
@@ -12,10 +13,11 @@ _LEAST_HOT_RATE = 0.003
 _LEAST_RATE = 5e-4
 
 
-def are_cosmic_rays(residuals: Cube, noise: Noise) -> bool:
+def are_cosmic_rays(cleaned: Cube, sky: Mask, noise: Noise) -> bool:
     """Tell whether rare events spread over rows, as cosmic rays do and electrons do not."""
     if noise.parallel > _LEAST_RATE:
         return False
+    residuals = Centred.of(cleaned, sky).residuals
     squares = residuals * residuals
     own, across = np.vdot(squares, residuals), np.vdot(squares[:, :-1], residuals[:, 1:])
     return bool(across > 0.15 * own > 0)

@@ -20,6 +20,8 @@ NOTABLE_GAIN_ERROR = 0.01
 _NOTABLE_SHARED_NOISE = 0.02
 # A spectrum's smooth level is its median over so many frequencies. Pick-up fills only one or two.
 _SMOOTH_OVER = 9
+# A line stands so many times above that level. A trail bends a short spectrum by less.
+_LINE = 2
 
 
 @dataclass
@@ -36,7 +38,7 @@ def find_shared_noise(cleaned: Cube, pixels: Mask, read_noise: float, found: Int
     residuals = Centred.of(cleaned, pixels).residuals
     for axis, line in ((2, "row"), (1, "column")):
         length, n_samples = residuals.shape[axis], max(np.count_nonzero(residuals), 1)
-        if len(residuals) < 2 or length < _SMOOTH_OVER or residuals.size < 2 * length**2 // 100:
+        if len(residuals) < 2 or length < _SMOOTH_OVER:
             continue
         spectra = fft.rfft(residuals, axis=axis)
         power = (spectra.real**2 + spectra.imag**2).sum(axis=(0, 3 - axis), dtype=float)
@@ -44,7 +46,7 @@ def find_shared_noise(cleaned: Cube, pixels: Mask, read_noise: float, found: Int
         smooth = ndimage.median_filter(power, _SMOOTH_OVER, mode="mirror")
         # Each line of each frame gives at least one degree of freedom, less the pixels' means.
         freedom = n_samples / length * (1 - 1 / len(residuals))
-        lines = is_rare(freedom * power / np.maximum(smooth, 1e-30), freedom, len(power))
+        lines = is_rare(freedom * power / np.maximum(_LINE * smooth, 1e-30), freedom, len(power))
         excess = np.where(lines, power - smooth, 0) / length
         # Every frequency but zero stands for its negative too.
         shared, pick_up = float(excess[0]), 2 * float(excess[1:].sum())

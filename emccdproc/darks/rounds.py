@@ -12,7 +12,7 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import shows_peak, zero_finder
 from emccdproc.bias.trail import Trail
 from emccdproc.calibration.rough import rough_camera
-from emccdproc.calibration.sky import LEAST_TO_CENTRE, Centred, SkySums, sky_bins, sky_pixels
+from emccdproc.calibration.sky import LEAST_TO_CENTRE, SkySums, sky_bins, sky_pixels
 from emccdproc.calibration.sky_fit import (
     FURTHER_RATE,
     HIDDEN_READ_NOISE,
@@ -22,7 +22,7 @@ from emccdproc.calibration.sky_fit import (
     SkyProblem,
     vague_priors,
 )
-from emccdproc.calibration.survey import LEAST_SAMPLES
+from emccdproc.calibration.survey import LEAST_SAMPLES, refined_trail
 from emccdproc.camera.histogram_fit import BIAS, Bins
 from emccdproc.camera.noise import Noise
 from emccdproc.darks import defects, profiles
@@ -104,10 +104,12 @@ class DarkRounds:
         moved = float(change.std()) / self.noise.sigma
         self.choose_pixels(signal, int(sums.zero_sums[0]), usable, slack=moved > 1)
         if head is not None:
-            residuals = Centred.of(head, applied.sky | applied.quiet & usable).residuals
+            sky = applied.sky & self.sky
             if "trail" not in self.skip:
-                self.trail = self.trail.refined(residuals, settled=False)[0]
-            if self.trail == before.trail and defects.are_cosmic_rays(residuals, self.noise):
+                self.trail, _ = refined_trail(
+                    self.trail, head, sky, residual, self.noise, settled=False
+                )
+            if self.trail == before.trail and defects.are_cosmic_rays(head, sky, self.noise):
                 self.fit = None
         scales = [self.noise.sigma / before.noise.sigma, self.noise.gain / before.noise.gain]
         return bool(
@@ -177,7 +179,11 @@ def fit_skies(
     timed = len(skies) > 1 and skies[0][0] >= 0
     free = np.arange(SIZE - FURTHER_RATE) < timed
     skies = [(exposure * timed, sums) for exposure, sums in skies]
-    return SkyProblem(bins, skies, vague_priors, np.zeros(len(free)), free).fit(starts)
+    fit = SkyProblem(bins, skies, vague_priors, np.zeros(len(free)), free).fit(starts)
+    if fit.at_full_weight is None:
+        return fit
+    # A poor fit has wider errors, but that is no reason to let vague priors move it.
+    return replace(fit, solution=replace(fit.solution, values=fit.at_full_weight))
 
 
 def _as_samples(bins: Bins, counts: Array) -> Array:

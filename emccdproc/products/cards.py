@@ -42,6 +42,7 @@ def count_cards(
     noise, baseline, dark_error = estimator.noise, calibration.baseline, _dark_error(model)
     n_frames, exposure, zero = frames.n, frames.exposure, frames.zero_sum / frames.n
     exposure = exposure if np.isfinite(exposure) else n_frames * (calibration.exposure or 0.0)
+    zero_variance = calibration.on_sky.covariance[BIAS, BIAS] + calibration.on_sky.trail_offset**2
     trail, gradient = baseline.trail, calibration.cic_gradient
     return {
         "EMMETHOD": estimator.name,
@@ -61,7 +62,7 @@ def count_cards(
         "EMCICSKY": model.fit is not None and model.fit.sky is not None,
         "EMRAW": calibration.zero.raw,
         "EMZERO": zero,
-        "EMZERERR": math.sqrt(calibration.on_sky.covariance[BIAS, BIAS]) / baseline.offset_factor,
+        "EMZERERR": math.sqrt(zero_variance) / baseline.offset_factor,
         "EMZERRMS": round(math.sqrt(max(frames.zero_squares / n_frames - zero**2, 0)), 4),
         "EMZERSRC": calibration.zero.source,
         "EMOVRSCN": int(calibration.overscan.sum()),
