@@ -32,7 +32,6 @@ from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.model import noise_of
 from emccdproc.darks.sums import LAGS, _add_lines, _add_moments, _add_pixels
-from emccdproc.estimators.flicker import FlickerEvidence
 from emccdproc.estimators.local_flux import local_flux
 from emccdproc.estimators.pilot import _spread_on_rings
 from emccdproc.estimators.response import FLUXES, flux_index
@@ -169,14 +168,12 @@ def test_outliers_lie_on_the_frames(hostile, shape, direction, limit):
     assert set(map(tuple, np.argwhere(hostile >= 60000))) <= set(map(tuple, places[:, :3]))
 
 
-def test_any_flux_is_pooled(hostile):
-    count, tables = np.full(hostile.shape, 5.0), np.ones((len(FLUXES), 3))
+def test_any_flux_lies_in_the_tables(hostile):
+    count = np.full(hostile.shape, 5.0)
     for flux in hostile, *local_flux(hostile.astype(float), count, 0.01):
         with np.errstate(over="ignore"):
             index = flux_index(flux)
-        evidence = FlickerEvidence.of(hostile.astype(float), count, index, tables)
-        assert evidence.groups[1].sum() == pytest.approx(count[0].sum())
-        assert evidence.squares[1].sum() == pytest.approx(count[0].sum())
+        assert np.all((index >= 0) & (index <= 8 * (len(FLUXES) - 1)))
 
 
 def test_local_flux_takes_any_counts(hostile):

@@ -10,6 +10,7 @@ import numpy as np
 from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
 from emccdproc.accumulate.kernel import COUNT, SIGNAL
 from emccdproc.estimators.response import FLUXES, Response
+from emccdproc.estimators.sensitivity import sensitivity
 
 if TYPE_CHECKING:
     from emccdproc.estimators.unbiased import Unbiased
@@ -68,6 +69,12 @@ class Estimator:
     def offset_slope(self) -> FluxTable:
         """Photons that a sample gains per ADU by which its zero is off."""
         return self.response.offset_slope(self.influence())
+
+    @functools.cached_property
+    def excess_sensitivity(self) -> FluxTable:
+        """How much further errors of calibration move the plain sum than this estimate."""
+        plain = self.response.x / self.gain
+        return sensitivity(self.response, plain - self.influence())
 
 
 def doubling_flux(variance: FluxTable, node: int) -> float:

@@ -11,7 +11,6 @@ from emccdproc.calibration.calibrate import Calibration
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.base import Estimator
-from emccdproc.estimators.flicker import Flicker
 
 
 def frame_cards(frames: FrameTotals, geometry: Geometry) -> dict[str, Any]:
@@ -35,7 +34,7 @@ def _dark_error(model: EMCCDModel) -> float | None:
 
 
 def count_cards(
-    calibration: Calibration, estimator: Estimator, frames: FrameTotals, flicker: Flicker | None
+    calibration: Calibration, estimator: Estimator, frames: FrameTotals, contrast: float | None
 ) -> dict[str, Any]:
     """Return the cards that say how they were counted."""
     model, skip = calibration.options.model, calibration.options.skip
@@ -76,6 +75,6 @@ def count_cards(
         "EMSATLEV": float(calibration.saturation) if np.isfinite(calibration.saturation) else None,
         "EMSKIP": ",".join(sorted(skip)) or "none",
         "EMINUNC": calibration.uncertainty_treatment,
-        "EMFLICKR": flicker is not None,
-        "EMCONTRA": 0.0 if flicker is None else round(flicker.contrast, 3),
+        "EMFLICKR": contrast is not None,
+        "EMCONTRA": round(contrast or 0.0, 3),
     }

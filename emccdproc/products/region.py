@@ -109,7 +109,7 @@ def _pooled_level(
     if flat is not None:
         flat = np.array([np.sum(shares * flat[0]), np.linalg.norm(shares * flat[1])])
     nothing = np.zeros((1, 1, 1), bool)
-    pooled, _ = estimate(CleanSums(values, frames, nothing, nothing), estimator, calibration, flat)
+    pooled, _ = estimate(CleanSums(values, frames, nothing, nothing), estimator, flat)
     total, variance, _ = electrons(pooled, estimator, calibration, None)
     per_sample = u.electron / n_samples
     return total.item() * per_sample, math.sqrt(variance.item()) * per_sample

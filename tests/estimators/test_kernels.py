@@ -4,29 +4,14 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from emccdproc.accumulate.kernel import COUNT, N_SUMS
-from emccdproc.estimators.flicker import _N_GROUPS, _pool
 from emccdproc.estimators.local_flux import _local_flux
 from emccdproc.estimators.pilot import _spread_on_rings
-from emccdproc.estimators.response import FLUXES, flux_index
+from emccdproc.estimators.response import FLUXES
 from emccdproc.estimators.unbiased import _estimate
 from tests.estimators import twins
 from tests.scenes import star
 
 widths = st.integers(1, 70) | st.sampled_from([2, 3, 31, 32, 33, 63, 64, 65])
-
-
-@given(st.tuples(st.integers(1, 4), st.integers(1, 14), widths))
-def test_pool_agrees_with_its_twin(shape):
-    rng = np.random.default_rng(shape)
-    difference, count = rng.normal(size=shape), rng.integers(0, 6, shape).astype(float)
-    # The fluxes go beyond both ends of the tables.
-    index = flux_index(10 ** rng.uniform(-4, 2, shape) - 1e-3)
-    tables = rng.random((len(FLUXES), 3))
-    expected_groups, expected_squares = twins.pool(difference, count, index, tables)
-    groups, squares = np.zeros((4, _N_GROUPS)), np.zeros(expected_squares.shape)
-    _pool(difference, count, index, tables, groups, squares)
-    np.testing.assert_allclose(groups, expected_groups, atol=1e-10)
-    np.testing.assert_allclose(squares, expected_squares, atol=1e-10)
 
 
 @given(st.tuples(st.integers(1, 4), widths, st.integers(1, 5)), widths)

@@ -28,21 +28,6 @@ def full_posterior(signal, model):
     return _each_frame(signal, model, lambda frame, n: tables[n][(frame - x[0]).astype(int)])
 
 
-def pool(difference, count, index, tables):
-    """
-    Sum each pixel's ``difference``, and ``count`` times its row of the ``tables``.
-
-    Return the sums by group of fluxes and by square of 6 x 6, over pixels of two samples or more.
-    """
-    tabulated = count * np.moveaxis(tables[np.floor(index / 8 + 0.5).astype(int)], -1, 0)
-    values = np.where(count >= 2, [difference, *tabulated], 0)
-    groups = [np.bincount(index.ravel() // 128, row.ravel(), minlength=13) for row in values]
-    squares = values.sum(axis=1)
-    for axis in (1, 2):
-        squares = np.add.reduceat(squares, range(0, squares.shape[axis], 6), axis)
-    return np.array(groups), squares
-
-
 def spread_on_rings(places, values, size):
     """Share each value between the two points around its place, on a ring of ``size`` points."""
     below, part = np.divmod(places[..., None], 1)
