@@ -19,7 +19,7 @@ from emccdproc.calibration.rough import rough_zero
 from emccdproc.calibration.survey import Survey, cleaned_head, zero_margin
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
 from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch
-from emccdproc.camera.histogram_fit import BIAS
+from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import MAPS, EMCCDModel, bias_map, cic_map, maps_fit, noise_of
 from emccdproc.camera.noise import Noise
 from emccdproc.io.checks import check_countable, overscan_of
@@ -29,6 +29,8 @@ from emccdproc.io.stack import Chunk
 
 # Read noise that the ADC does not resolve is an idealised camera's, and cannot be fitted.
 _RESOLVED_READ_NOISE = 0.6
+# Sums that are shaped for a read noise which is off by this share lose next to nothing.
+_SAME_SHAPE = 0.05
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,13 @@ class Calibration:
     def baseline(self) -> Baseline:
         """What comes off each sample."""
         return self.zero.baseline
+
+    def covariance(self, n_frames: int) -> Array:
+        """Return the covariance of the calibration, as it holds for so many frames."""
+        covariance = self.on_sky.covariance.copy()
+        # The mean zero was fitted on the first frames, and what jitter is left moves the others'.
+        covariance[BIAS, BIAS] += self.on_sky.jitter * abs(1 / self.n_frames - 1 / n_frames)
+        return covariance
 
     def samples(self, chunk: Chunk) -> Cube:
         """Return the frames as kernels take them, without what lies under the floor."""
@@ -110,7 +119,11 @@ def calibrate(
     found, rate = rough_zero(samples, ~(hot | overscan), noise)
     if not shows_peak(rate) and overscan.any():
         found, rate = rough_zero(samples, overscan & ~hot, noise)
-    raw = search.looks_raw(found if shows_peak(rate) else None) if options.raw is None else options.raw
+    raw = (
+        search.looks_raw(found if shows_peak(rate) else None)
+        if options.raw is None
+        else options.raw
+    )
     expected, offsets = search.expected(raw), bias_map(model, part.shape)
     # An ADC starts at 0, and subtracting a bias moves that down by as much.
     floor = min(min(found, expected) - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)
@@ -142,7 +155,10 @@ def calibrate(
     offset_error, treatment = _offset_error(part, head, noise)
     if zero.baseline.offsets.any() and model.fit is not None:
         offset_error = np.hypot(offset_error, model.fit.structure_error)
-    grid = threshold_grid(noise, options.threshold, baseline, samples, baseline.frame_zeros(samples))
+    # Sums that are shaped for the model add up, however their frames have refined it.
+    alike = GAIN not in on_sky.rejected and abs(noise.sigma / survey.noise.sigma - 1) < _SAME_SHAPE
+    nominal, frame_zeros = survey.noise if alike else noise, baseline.frame_zeros(samples)
+    grid = threshold_grid(noise, nominal, options.threshold, baseline, samples, frame_zeros)
     limits = np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C")
     saturation = _saturation(part, head, samples, options, zero, noise)
     brightest = float(np.fmax.reduce(samples, axis=None))

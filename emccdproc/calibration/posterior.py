@@ -128,7 +128,9 @@ class ModelPrior:
 
     def unchecked(self, reason: str, wander: float = 0.0) -> SkyCalibration:
         """Return the model as it stands, for frames whose zero may ``wander`` by so much."""
-        covariance = np.zeros((RATE + 1,) * 2) if self.covariance is None else self.covariance.copy()
+        covariance = (
+            np.zeros((RATE + 1,) * 2) if self.covariance is None else self.covariance.copy()
+        )
         covariance[BIAS, BIAS] += self.zero_variance + wander**2
         return SkyCalibration(self.noise, self.scaled(covariance, self.noise), f"no, {reason}")
 
@@ -226,7 +228,9 @@ def _tied(fit: SkyFit, which: frozenset[int], wander: float) -> Solution:
     start[RATE] = max(own[BIAS] + own[RATE] * own[GAIN] - start[BIAS], 0) / start[GAIN]
     whole = Linked(functools.partial(total_of, terms), design, np.zeros(SIZE))
     solution = maximise([whole], start, free, fit.lowest)
-    return Solution(design @ solution.values, design @ solution.covariance @ design.T, solution.cost)
+    return Solution(
+        design @ solution.values, design @ solution.covariance @ design.T, solution.cost
+    )
 
 
 def _check(fit: SkyFit, scatter: Array, kept: frozenset[int]) -> str:

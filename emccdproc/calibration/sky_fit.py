@@ -118,7 +118,11 @@ class SkyProblem:
             terms: list[Term] = [*linked, *self.others(noise), *priors]
             lowest = _lowest(noise)
             solution = _off_the_saddle(terms, maximise(terms, values, free, lowest), free, lowest)
-            values, before, noise = solution.values.copy(), noise, noise_from(solution.values, noise)
+            values, before, noise = (
+                solution.values.copy(),
+                noise,
+                noise_from(solution.values, noise),
+            )
             zero = float(values[BIAS])
             changes = np.log([noise.sigma / before.sigma, noise.gain / before.gain])
             if attempt and np.abs(changes).max() < _LEAST_SCALE / 2:
@@ -153,10 +157,15 @@ class SkyProblem:
             third=measured.third - 6 * fit.noise.gain * patches.light,
         )
         term = CumulantTerm(measured, values[:N_PARAMETERS])
-        terms = [Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight), *fit.terms[1:]]
+        terms = [
+            Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight),
+            *fit.terms[1:],
+        ]
         if shows_peak(fit.noise.parallel):
             # The peak's place and width hold, however the light varies.
-            terms += [Prior(UNITS[k], values[k], fit.solution.errors[k]) for k in (BIAS, READ_NOISE)]
+            terms += [
+                Prior(UNITS[k], values[k], fit.solution.errors[k]) for k in (BIAS, READ_NOISE)
+            ]
         other = maximise(terms, values, fit.free, fit.lowest)
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
         if values[SPREAD] > 0 and other_error < error:
@@ -222,7 +231,9 @@ def vague_priors(noise: Noise, first: int = 0, centred: bool = False) -> list[Te
     A camera that was fitted with these priors is ``centred`` where they have left it.
     """
     (variance, variance_error), (serial, serial_error) = HIDDEN_READ_NOISE, USUAL_SERIAL
-    variance, serial = (noise.sigma**2, noise.serial) if centred else (variance * noise.gain**2, serial)
+    variance, serial = (
+        (noise.sigma**2, noise.serial) if centred else (variance * noise.gain**2, serial)
+    )
     # A read noise that is larger than the photon is plain to see, and must not be pulled down.
     scale = max(noise.gain, noise.sigma) ** 2
     return [

@@ -40,18 +40,26 @@ class ThresholdGrid:
     All that the meaning of the sums depends on.
 
     ``code`` is the signal of some ADC code, or None if offsets of all sizes have come
-    off the samples, so that the codes lie anywhere.
+    off the samples, so that the codes lie anywhere. The sums are shaped for the ``nominal``
+    camera, if there is one, and then read with the true ``noise``.
     """
 
     noise: Noise
     cut: float
     code: float | None
+    nominal: Noise | None = None
+
+    def adds_to(self, other: "ThresholdGrid") -> bool:
+        """Tell whether sums on the two grids mean the same. A cut lies between two codes."""
+        same_cut = abs(self.cut - other.cut) < 0.5
+        return same_cut and (self.nominal or self.noise) == (other.nominal or other.noise)
 
     @functools.cached_property
     def term_shape(self) -> TermShape:
         """The kernel's constants. The ramp spans the signals that may be noise or a photon."""
-        sigma, gain = max(self.noise.sigma, 0.2), self.noise.gain
-        crossover = _crossover(gain / sigma, FAINTEST + self.noise.parallel)
+        noise = self.nominal or self.noise
+        sigma, gain = max(noise.sigma, 0.2), noise.gain
+        crossover = _crossover(gain / sigma, FAINTEST + noise.parallel)
         start, end, knee = (sigma * (crossover + at) for at in (_RAMP_START, _RAMP_END, _KNEE))
         # The kernel sums a missing sample as zero, so zero must add nothing.
         start = max(start, 0.0)
@@ -74,15 +82,16 @@ def _crossover(gain: float, rate: float) -> float:
 
 
 def threshold_grid(
-    noise: Noise, threshold: float | None, baseline: Baseline, samples: Cube, frame_zeros: PerFrame
-) -> ThresholdGrid:
+    noise: Noise, nominal: Noise, threshold: float | None, baseline: Baseline, samples: Cube,
+    frame_zeros: PerFrame,
+) -> ThresholdGrid:  # fmt: skip
     """Place the threshold among the values that the ``samples`` can take."""
-    threshold = best_threshold(noise) if threshold is None else threshold
+    threshold = best_threshold(nominal) if threshold is None else threshold
     cut = threshold + 0.5 if float(threshold).is_integer() else threshold
     values = subsample(samples, 2**12).astype(float)
     on_codes = np.abs((values - values[0] + 0.5) % 1 - 0.5).max() < 1e-3
     if baseline.offsets.any() or baseline.trail.shares or not on_codes or frame_zeros.std() > 0.12:
-        return ThresholdGrid(noise, max(cut, 0.5), None)
+        return ThresholdGrid(noise, max(cut, 0.5), None, nominal)
     # The cut that is really applied lies midway between two codes.
     code = round(float(values[0] - baseline.zero), 3) % 1
-    return ThresholdGrid(noise, code + 0.5 + max(math.floor(cut - code), 0), code)
+    return ThresholdGrid(noise, code + 0.5 + max(math.floor(cut - code), 0), code, nominal)

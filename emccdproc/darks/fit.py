@@ -287,7 +287,13 @@ def _model(
     covariance, shown = fit.solution.covariance.copy(), fit.histogram
     covariance[[BIAS, GAIN], [BIAS, GAIN]] += found.bias_variance, found.gain_variance
     covariance = covariance[np.ix_(index, index)] * np.outer(scale, scale)
-    histogram = shown.signal, shown.observed, shown.expected, shown.deviance, shown.degrees_of_freedom
+    histogram = (
+        shown.signal,
+        shown.observed,
+        shown.expected,
+        shown.deviance,
+        shown.degrees_of_freedom,
+    )
     followed = max(0.0, round(squares / n_frames - (total / n_frames) ** 2, 8))
     scatter = math.sqrt(followed + fit.unevenness[0].offsets)
     report = FitReport(

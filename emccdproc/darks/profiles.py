@@ -17,9 +17,7 @@ _CHARGE_DEGREE = 3
 _POOR_LINE = 3
 
 
-def zeros_from_variance(
-    cleaned: Cube, pixels: Mask, noise: Noise
-) -> list[tuple[Array, Array]]:
+def zeros_from_variance(cleaned: Cube, pixels: Mask, noise: Noise) -> list[tuple[Array, Array]]:
     """
     Return the zero of each row and each column, with errors, where light hides the read noise.
 

@@ -165,7 +165,9 @@ class DarkRounds:
             pairs = zip(zeros, others, strict=True)
             zeros = [min(pair, key=lambda each: np.median(each[1])) for pair in pairs]
         found = []
-        for before, (centre, error), axis in zip((self.rows, self.columns), zeros, (1, 0), strict=True):
+        for before, (centre, error), axis in zip(
+            (self.rows, self.columns), zeros, (1, 0), strict=True
+        ):
             means = profiles.line_means(signal, pixels, axis)[0] * scale if lit else None
             found.append(profiles.bias_profile(before, centre * scale, error * scale, means))
         (self.rows, row_variance), (self.columns, column_variance) = found

@@ -111,6 +111,13 @@ def electrons(
     longer = found.frames.exposure - n_frames * (calibration.exposure or 0.0)
     if calibration.dark_current and math.isfinite(longer):
         photons -= calibration.dark_current * longer * (found.count > 0)
+    if (gradient := calibration.cic_gradient) is not None:
+        # It is smooth, so under shifts its mean is its value at their mean.
+        shift = np.rint(found.frames.shift_sum / n_frames).astype(int)
+        places = map(
+            np.clip, map(np.subtract, found.pixels, shift), (0, 0), np.subtract(gradient.shape, 1)
+        )
+        photons -= n_frames * gradient[*places] * (found.count > 0)
     photons, variance = divide_by_flat(photons, np.maximum(variance, _LEAST_SIGMA**2), found.flat)
 
     # The plain sum's sensitivity is exact at any flux, and counting departs from it by a table.

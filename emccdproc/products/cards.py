@@ -41,7 +41,9 @@ def count_cards(
     noise, baseline, dark_error = estimator.noise, calibration.baseline, _dark_error(model)
     n_frames, exposure, zero = frames.n, frames.exposure, frames.zero_sum / frames.n
     exposure = exposure if np.isfinite(exposure) else n_frames * (calibration.exposure or 0.0)
-    zero_variance = calibration.on_sky.covariance[BIAS, BIAS] + calibration.on_sky.trail_offset**2
+    zero_variance = (
+        calibration.covariance(n_frames)[BIAS, BIAS] + calibration.on_sky.trail_offset**2
+    )
     trail, gradient = baseline.trail, calibration.cic_gradient
     return {
         "EMMETHOD": estimator.name,

@@ -80,6 +80,9 @@ def _add_estimates(
     assert isinstance(estimator, PaperEstimator)
     values = counting.accumulator.mask_cosmic_rays(chunk, protected)
     photons = estimator.each(values, prior) + 0 * values
+    gradient = counting.accumulator.calibration.cic_gradient
+    if gradient is not None and estimator.name != "threshold":
+        photons -= geometry.moved(np.broadcast_to(gradient, values.shape), geometry.moves(chunk)[0])
     if (flat := geometry.flat) is not None:
         response = np.broadcast_to(np.where(flat.valid, flat.layers[0], np.nan), values.shape)
         photons = photons / geometry.moved(response, geometry.moves(chunk)[0])

@@ -105,6 +105,9 @@ def _pooled_level(
     # The errors of the pixels' zeros and of their flat are independent, so they average down.
     offset_error = np.broadcast_to(calibration.offset_error, sums.protected.shape)[found.pixels]
     calibration = replace(calibration, offset_error=float(np.linalg.norm(shares * offset_error)))
+    if (gradient := calibration.cic_gradient) is not None:
+        mean = np.sum(shares * gradient[found.pixels])
+        calibration = replace(calibration, cic_gradient=np.full((1, 1), mean))
     flat = found.flat
     if flat is not None:
         flat = np.array([np.sum(shares * flat[0]), np.linalg.norm(shares * flat[1])])

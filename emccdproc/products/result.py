@@ -132,7 +132,8 @@ class Counting:
             moved[-1] *= bin_frames / n_frames[-1]
         # The planes of an upsampled image all hold the same samples.
         planes = geometry.upsample**2
-        sum_error = float(shared_error(moved.sum(axis=0), calibration.on_sky.covariance)) / planes
+        covariance = calibration.covariance(frames.n)
+        sum_error = float(shared_error(moved.sum(axis=0), covariance)) / planes
         total = float(values.sum(where=~mask)) / planes
         if sum_error > _LARGEST_SHARED_ERROR * total:
             samples = np.count_nonzero(~mask) / planes * (bin_frames or frames.n)

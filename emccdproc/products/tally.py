@@ -152,7 +152,7 @@ class Tally:
             total._accept(other._first, other._settings)
         if other._accumulator is not None and other._sums is not None:
             total._accumulator = total._accumulator or other._accumulator
-            if total._accumulator.calibration.grid != other._accumulator.calibration.grid:
+            if not total._accumulator.calibration.grid.adds_to(other._accumulator.calibration.grid):
                 raise ValueError(f"These tallies were calibrated differently. {remedy}")
             total._merge(other._sums)
         for chunk in other._waiting:
