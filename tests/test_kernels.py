@@ -24,14 +24,15 @@ from emccdproc import (
 from emccdproc._utils.arrays import DITHER, dither, read_only
 from emccdproc.accumulate.kernel import COUNT, N_SUMS, add_frames
 from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
-from emccdproc.bias.baseline import BiasPattern, _bin_probe, _subtract, trail_filter
+from emccdproc.bias.baseline import BiasPattern, _bin_probe, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
+from emccdproc.bias.trail import trail_filter
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.sky import _add_sky
 from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.model import noise_of
-from emccdproc.darks.sums import LAGS, _add_lines, _add_moments, _add_pixels
+from emccdproc.darks.sums import _add_lines, _add_pixels
 from emccdproc.estimators.local_flux import local_flux
 from emccdproc.estimators.pilot import _spread_on_rings
 from emccdproc.estimators.response import FLUXES, flux_index

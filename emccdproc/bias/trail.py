@@ -61,6 +61,11 @@ class Trail(NamedTuple):
         """Return how much undoing the trail raises the variance of the read noise."""
         return 1 + float(self.taps**2 @ self._reaching(shape))
 
+    @property
+    def remainder(self) -> float:
+        """The share of an event that the taps are too few to undo."""
+        return abs((1 + sum(self.shares)) * (1 - float(self.taps.sum())) - 1)
+
     def undo(self, signal: Cube) -> Cube:
         """
         Return frames whose zero is off without the trail.

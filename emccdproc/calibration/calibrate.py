@@ -153,7 +153,7 @@ def calibrate(
     rejecting = len(head) >= 3 and "cosmic_rays" not in skip
     limits = cosmic_limits(robust_mean, noise, contrast is not None) if rejecting else np.inf
     offset_error, treatment = _offset_error(part, head, noise)
-    if zero.baseline.offsets.any() and model.fit is not None:
+    if raw and "bias_structure" not in skip and model.fit is not None:
         offset_error = np.hypot(offset_error, model.fit.structure_error)
     # Sums that are shaped for the model add up, however their frames have refined it.
     alike = GAIN not in on_sky.rejected and abs(noise.sigma / survey.noise.sigma - 1) < _SAME_SHAPE

@@ -7,6 +7,7 @@ too, unless the frames reject that; then their own are used. A stated model has 
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,23 +89,23 @@ class ModelPrior:
     covariance: Array | None = None
     zero_variance: float = 0.0
     rate_variance: float = 0.0
-    #: The sky's electrons and samples, if the model was fitted on lit frames.
-    sky: float | None = None
-    n_samples: float = 0.0
+    #: The samples of the sky, if the model was fitted on lit frames. It then has no dark charge.
+    sky_samples: float = 0.0
 
     @classmethod
     def of(cls, model: EMCCDModel, noise: Noise, exposure: float | None) -> "ModelPrior":
         """Return the prior of a model whose frames of this ``exposure`` have this ``noise``."""
         if (fit := model.fit) is None:
             return cls(noise)
-        fitted = noise if fit.sky is None else replace(noise, parallel=fit.sky)
-        bins, values, n_samples = sky_bins(fitted), parameters_of(fitted), fit.observed.sum()
-        term = HistogramTerm(bins, np.full(bins.size, n_samples / bins.size), fitted)
+        if fit.sky is not None:
+            return cls._of_lit_frames(model, noise)
+        bins, values, n_samples = sky_bins(noise), parameters_of(noise), fit.observed.sum()
+        term = HistogramTerm(bins, np.full(bins.size, n_samples / bins.size), noise)
         term.counts = term.expected(values)
         term.refine(values)
         design = np.vstack([UNITS[DARKS:], np.zeros((2, SIZE))])
         darks, free = Linked(term, design, np.zeros(N_PARAMETERS)), np.arange(SIZE) >= DARKS
-        start, priors = values @ design, vague_priors(fitted, DARKS, centred=True)
+        start, priors = values @ design, vague_priors(noise, DARKS, centred=True)
 
         def covariance_with(darks: Linked) -> Array:
             solution = maximise([darks, *priors], start, free, np.where(free, -np.inf, 0))
@@ -119,12 +120,34 @@ class ModelPrior:
         slopes = np.array([charge.get(name, 0) for name in fit.names])
         beyond = np.array([errors["bias"] ** 2, slopes @ fit.covariance @ slopes])
         beyond = np.maximum(beyond - covariance[[BIAS, RATE], [BIAS, RATE]], 0)
-        return cls(noise, darks, covariance, *beyond.tolist(), fit.sky, float(n_samples))
+        return cls(noise, darks, covariance, *beyond.tolist())
+
+    @classmethod
+    def _of_lit_frames(cls, model: EMCCDModel, noise: Noise) -> "ModelPrior":
+        """Return a normal prior. A sky has photons enough for that."""
+        assert model.fit is not None
+        index = [
+            model.fit.names.index(n) for n in ("bias", "read_noise", "adu_per_photon", "p_serial")
+        ]
+        scale = [1, 2 * noise.sigma, 1, model.n_stages / math.log(model.em_gain)]
+        covariance = np.zeros((RATE + 1, RATE + 1))
+        covariance[:RATE, :RATE] = model.fit.covariance[np.ix_(index, index)] * np.outer(
+            scale, scale
+        )
+        errors = np.sqrt(np.diag(covariance)[:RATE]) + 1e-12
+        variances, axes = np.linalg.eigh(covariance[:RATE, :RATE] / np.outer(errors, errors))
+        rows, values = axes.T / errors, parameters_of(noise)[:RATE]
+        priors = [
+            Prior(row @ UNITS[DARKS : DARKS + RATE], row @ values, math.sqrt(max(variance, 1e-12)))
+            for row, variance in zip(rows, variances, strict=True)
+        ]
+        darks = _of_darks(priors)
+        return cls(noise, darks, covariance, sky_samples=float(model.fit.observed.sum()))
 
     @property
     def values(self) -> Array:
         """The parameters of the darks, from `BIAS` to `RATE`."""
-        return np.r_[parameters_of(self.noise)[:RATE], self.sky or self.noise.parallel]
+        return parameters_of(self.noise)[: RATE + 1]
 
     def unchecked(self, reason: str, wander: float = 0.0) -> SkyCalibration:
         """Return the model as it stands, for frames whose zero may ``wander`` by so much."""
@@ -135,9 +158,15 @@ class ModelPrior:
         return SkyCalibration(self.noise, self.scaled(covariance, self.noise), f"no, {reason}")
 
     def scaled(self, covariance: Array, noise: Noise) -> Array:
-        """Return a fit's covariance as that of the read noise and of the charge that comes off."""
-        scale = np.array([1, 0.5 / noise.sigma, 1, 1, self.sky is None])
+        """Return a fit's covariance as that of the read noise, not its square."""
+        scale = np.array([1, 0.5 / noise.sigma, 1, 1, 1])
         return covariance * np.outer(scale, scale) + np.diag([0, 0, 0, 0, self.rate_variance])
+
+
+def _of_darks(priors: Sequence[Term]) -> Linked:
+    """Return priors on the darks' parameters as one term, which can be weighted."""
+    design = UNITS * (np.arange(SIZE) >= DARKS)
+    return Linked(functools.partial(total_of, priors), design, np.zeros(SIZE))
 
 
 def fit_with_prior(
@@ -148,12 +177,14 @@ def fit_with_prior(
     known, others = prior.noise, list[Term]()
     weight = 1.0
     if prior.darks is not None:
-        if prior.sky is not None:
+        priors = _of_darks(vague_priors(known, DARKS, centred=True))
+        if prior.sky_samples:
             # The model was most likely fitted on these very samples, which must not count twice.
-            sizes = sorted([prior.n_samples, float(sums.samples[0])])
+            sizes = sorted([prior.sky_samples, float(sums.samples[0])])
             weight = 1 / (1 + sizes[0] / sizes[1])
-        others.append(replace(prior.darks, weight=prior.darks.weight * weight))
-        others += vague_priors(known, DARKS, centred=True)
+            # Its covariance holds the vague priors, which do count once.
+            priors = replace(priors, weight=1 - weight)
+        others += [replace(prior.darks, weight=prior.darks.weight * weight), priors]
     drifts = {READ_NOISE: _VAGUE_VARIANCE * known.sigma**2, GAIN: _VAGUE_GAIN * known.gain}
     for k, error in (drifts | {SERIAL: MOST_SERIAL}).items():
         others.append(Prior(UNITS[k] - UNITS[DARKS + k], 0.0, error))
@@ -164,6 +195,7 @@ def fit_with_prior(
         others.append(Linked(term, design, np.zeros(N_PARAMETERS)))
     further = np.r_[known.parallel, prior.values]
     free = np.array([overscan is not None, *[prior.darks is not None] * len(prior.values)])
+    free[-1] &= not prior.sky_samples
     return SkyProblem(bins, [(0, sums)], lambda _: others, further, free, weight).fit(starts)
 
 
@@ -198,8 +230,7 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
     chosen = [BIAS, READ_NOISE, GAIN, DARKS + SERIAL, DARKS + RATE]
     zero, variance, gain, serial, rate = solution.values[chosen].tolist()
     by_frame, by_pixel, _ = fit.unevenness
-    noise = replace(prior.noise, gain=gain, serial=serial)
-    noise = noise if prior.sky is not None else replace(noise, parallel=rate)
+    noise = replace(prior.noise, gain=gain, serial=serial, parallel=rate)
     offsets = by_frame.offsets + by_pixel.offsets
     if offsets or variance != prior.values[READ_NOISE]:
         noise = replace(noise, read_noise=math.sqrt(variance + offsets))

@@ -143,11 +143,15 @@ class Survey:
         starts += sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])
         fit = fit_with_prior(prior, sums, overscan, bins, starts)
         # A trail that is a little off moves the sky as a zero does.
-        trail_offset = trail_error * light.parallel * light.gain
+        trail_offset = math.hypot(trail_error, baseline.trail.remainder) * rate * light.gain
         wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))
         # A header tells only roughly what has come off, so a peak knows better.
         camera = posterior(prior, fit, wander if raw or baseline.probe is None else math.inf)
         camera = replace(camera, trail_offset=trail_offset)
+        if self.model.fit is not None and prior.sky_samples:
+            camera.covariance[BIAS, BIAS] += (
+                _lopsided_share(sky) * self.model.fit.structure_error**2
+            )
         if "gain_drift" in self.skip:
             camera = _with_the_models_gain(camera, prior)
         mismatch.report_differences(self.part, fit, camera, prior.noise)
@@ -171,6 +175,12 @@ class Survey:
         """Mask them in the sky and wherever else light is under a photon."""
         quiet = sky | (self.usable & (head.robust_mean < zero + light.gain))
         mask_cosmic_ray_rows(head.cleaned, quiet, zero + light.reach(0))
+
+
+def _lopsided_share(sky: Mask) -> float:
+    """Return the share of the variance of the lines' bias that is in its mean over the ``sky``."""
+    shares = (sky.sum(axis=axis) / sky.sum() for axis in (0, 1))
+    return sum(float(share.var()) * len(share) for share in shares) / 2
 
 
 def _with_the_models_gain(camera: SkyCalibration, prior: ModelPrior) -> SkyCalibration:

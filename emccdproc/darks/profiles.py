@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from emccdproc._utils import Array, Cube, Image, Mask
-from emccdproc._utils.significance import critical_sigmas, is_rare
+from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas, is_rare
 from emccdproc.calibration.sky import Centred
 from emccdproc.camera.noise import Noise
 
@@ -34,16 +34,38 @@ def zeros_from_variance(cleaned: Cube, pixels: Mask, noise: Noise) -> list[tuple
     other[-1] = other[:, -1] = False
     products = (residuals * np.where(paired, forward, backward)).sum(axis=0)
     freedom = (counts - 1) * (paired | other)
-    signal = centred.pixel_means * freedom - products / (2 * noise.gain)
-    variance = noise.dark_variance
+    zeros = centred.pixel_means - products / np.maximum(freedom, 1) / (2 * noise.gain)
     # The variance of one sample's share, from the cumulants of the sky.
-    unit = variance + (3 * variance**2 / noise.gain**2) / 4
+    unit = noise.dark_variance + 3 * (noise.dark_variance / noise.gain) ** 2 / 4
+    freedom = freedom * ~_flickers(zeros, freedom > 0, np.sqrt(unit / np.maximum(freedom, 1)))
+    zeros -= (zeros * freedom).sum() / max(freedom.sum(), 1)
     found = []
     for axis in (1, 0):
         n = freedom.sum(axis=axis)
-        zeros = signal.sum(axis=axis) / np.maximum(n, 1) - signal.sum() / max(freedom.sum(), 1)
-        found.append((zeros, np.where(n > 0, np.sqrt(unit / np.maximum(n, 1)), np.inf)))
+        means = (zeros * freedom).sum(axis=axis) / np.maximum(n, 1)
+        found.append((means, np.where(n > 0, np.sqrt(unit / np.maximum(n, 1)), np.inf)))
     return found
+
+
+def _flickers(zeros: Image, pixels: Mask, errors: Image) -> Mask:
+    """Return the patches whose zeros are too low for their row and column, as under seeing."""
+    left = np.ma.array(zeros, mask=~pixels)
+    for axis in (0, 1, 0, 1):
+        left = left - np.ma.median(left, axis, keepdims=True)
+    pulls = (left / errors).filled(0)
+    low = np.minimum(pulls, 3 * ndimage.uniform_filter(pulls, 3)) < -critical_sigmas(pixels.size)
+    return ndimage.binary_dilation(low, np.ones((5, 5)))
+
+
+def more_precise(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Return the better of two measurements of each line's zero, on the same scale."""
+    both, better = np.isfinite(first[1] + second[1]), first[1] < second[1]
+    if not both.any():
+        return second if np.isfinite(second[1]).any() else first
+    offset = np.average(
+        (first[0] - second[0])[both], weights=np.hypot(first[1], second[1])[both] ** -2
+    )
+    return np.where(better, first[0] - offset, second[0]), np.minimum(first[1], second[1])
 
 
 def line_means(image: Image, pixels: Mask, axis: int) -> tuple[Array, Array]:
@@ -59,35 +81,37 @@ def _filled(values: Array, known: Mask) -> Array:
 
 
 def bias_profile(
-    before: Array, zeros: Array, errors: Array, means: Array | None = None
+    before: Array, zeros: Array, errors: Array, means: tuple[Array, float] | None = None
 ) -> tuple[Array, float]:
     """
     Return the bias of each column or row, and the variance of its error.
 
     ``zeros`` and ``means`` were measured with the profile ``before`` taken off. Each octave of
     spatial frequency is kept only as far as it stands above the noise, which would otherwise be
-    printed on every result. Under light the ``means`` are far more precise than the zeros, which
-    then tell what share of each octave of them is bias and not light.
+    printed on every result. Under light the ``means``, which come with their variance, are far
+    more precise than the zeros. Those then tell what share of each octave of them is bias.
     """
     seen = np.isfinite(errors)
     if seen.sum() < 2:
         return before, 0.0
     seen &= errors < _POOR_LINE * np.median(errors[seen])
     measured, noise = before + _filled(zeros, seen), float(np.mean(errors[seen] ** 2))
-    explained, doubt = (0.0, 0.0) if means is None else _share_of(before + means, measured, noise)
+    explained, doubt = np.zeros(len(before)), 0.0
+    if means is not None:
+        explained, doubt = _share_of(before + means[0], means[1], measured, noise)
     measured = measured - explained
     measured -= measured.mean()
 
     smooth, variance = _wiener(measured, noise)
     # A single bad line is weak in every octave.
-    lone = np.abs(measured - smooth) > critical_sigmas(2 * len(measured)) * np.where(
-        seen, np.maximum(errors, math.sqrt(noise)), np.inf
-    )
-    if lone.any():
+    limits = critical_sigmas(2 * len(measured)) * np.maximum(errors, math.sqrt(noise))
+    if (lone := seen & (np.abs(measured - smooth) > limits)).any():
         smooth, variance = _wiener(np.where(lone, smooth, measured), noise)
         smooth[lone] = measured[lone]
     smooth = smooth + explained
-    return smooth - smooth.mean(), variance + doubt
+    # A line that was not measured may differ from its neighbours as the others do.
+    doubt += np.mean(~seen) * np.mean(np.diff(smooth[seen]) ** 2) / 2 if seen.sum() > 1 else 0
+    return smooth - smooth.mean(), float(variance + doubt)
 
 
 def _octaves(length: int) -> tuple[Array, Array]:
@@ -107,19 +131,30 @@ def _wiener(profile: Array, noise: float) -> tuple[Array, float]:
     return fft.idct(spectrum, norm="ortho"), noise * (weights @ sizes) / len(profile)
 
 
-def _share_of(means: Array, zeros: Array, noise: float) -> tuple[Array, float]:
+def _share_of(means: Array, scatter: float, zeros: Array, noise: float) -> tuple[Array, float]:
     """Return the part of the ``means`` that the ``zeros`` have too, and its error's variance."""
     guide, target = fft.dct([means, zeros], norm="ortho")
     edges, sizes = _octaves(len(means))
-    power = np.add.reduceat(guide**2, edges) + 1e-30
-    best, error = np.add.reduceat(guide * target, edges) / power, np.sqrt(noise / power)
+    # The means' own ``scatter`` is in the zeros too, and says nothing.
+    total, product = (np.add.reduceat(guide * other, edges) for other in (guide, target))
+    kept = is_rare(total / scatter, sizes, len(edges))
+    power, product = (np.where(kept, each - sizes * scatter, 0) for each in (total, product))
     # Each octave is all light, all bias, or with a like chance anything between.
     shares = np.linspace(0, 1, 201)[:, None]
-    prior = np.where(shares % 1 == 0, len(shares), 1)
-    chances = special.softmax(np.log(prior) - ((shares - best) / error) ** 2 / 2, axis=0)
+    prior = np.where(shares % 1 == 0, len(shares) - 2, 1)
+    evidence = np.log(prior / prior.sum()) + (shares * product - shares**2 * power / 2) / noise
+    chances, odds = special.softmax(evidence, axis=0), special.logsumexp(evidence, axis=0).sum()
+    # Chance gives odds of k for a bias less often than once in k.
+    if odds < -math.log(FALSE_ALARM):
+        return 0 * means, float(
+            special.expit(odds) * (chances * shares**2).sum(axis=0) @ power
+        ) / len(means)
     share = (chances * shares).sum(axis=0)
-    doubt = (chances * (shares - share) ** 2).sum(axis=0) @ power / len(means)
-    return fft.idct(guide * np.r_[0, np.repeat(share, sizes)], norm="ortho"), float(doubt)
+    doubt = (chances * (shares - share) ** 2).sum(axis=0) @ power + (
+        kept * share**2
+    ) @ sizes * scatter
+    weights = np.repeat(share * power / (total + 1e-30), sizes)
+    return fft.idct(guide * np.r_[0, weights], norm="ortho"), float(doubt) / len(means)
 
 
 def charge_profile(means: Array, samples: Array, variance: float, floor: float) -> Array:

@@ -162,13 +162,14 @@ class DarkRounds:
             return
         if noise.parallel > 1 and head is not None and len(head) >= LEAST_TO_CENTRE:
             others = profiles.zeros_from_variance(head, pixels, noise)
-            pairs = zip(zeros, others, strict=True)
-            zeros = [min(pair, key=lambda each: np.median(each[1])) for pair in pairs]
+            zeros = list(map(profiles.more_precise, zeros, others))
         found = []
         for before, (centre, error), axis in zip(
             (self.rows, self.columns), zeros, (1, 0), strict=True
         ):
-            means = profiles.line_means(signal, pixels, axis)[0] * scale if lit else None
+            mean, number = profiles.line_means(signal * scale, pixels, axis)
+            samples = sums.zero_sums[0] * max(np.median(number), 1)
+            means = (mean, noise.dark_variance * scale**2 / samples) if lit else None
             found.append(profiles.bias_profile(before, centre * scale, error * scale, means))
         (self.rows, row_variance), (self.columns, column_variance) = found
         self.structure_variance = row_variance + column_variance

@@ -8,7 +8,8 @@ from emccdproc import simulate_frames
 from emccdproc._utils.arrays import read_only
 from emccdproc.accumulate.kernel import N_SUMS, add_frames
 from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
-from emccdproc.bias.baseline import BiasPattern, trail_filter
+from emccdproc.bias.baseline import BiasPattern
+from emccdproc.bias.trail import trail_filter
 from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.model import noise_of
 from tests.accumulate import twins

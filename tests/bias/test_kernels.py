@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,8 +7,9 @@ from hypothesis import strategies as st
 
 from emccdproc import simulate_frames
 from emccdproc._utils.arrays import dither, read_only
-from emccdproc.bias.baseline import Baseline, BiasPattern, _bin_probe, _subtract, trail_filter
+from emccdproc.bias.baseline import Baseline, BiasPattern, _bin_probe, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
+from emccdproc.bias.trail import Trail, trail_filter
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.model import noise_of
 from tests.bias import twins
@@ -38,7 +41,11 @@ def test_subtract_agrees_with_its_twin(dtype, direction, shape, trail):
     _subtract(samples, zeros, pattern, cleaned)
     expected = twins.subtract(samples, zeros, pattern)
     np.testing.assert_allclose(cleaned, expected, atol=1e-3)
-    np.testing.assert_allclose(Baseline(0, *pattern).subtract(samples, zeros), expected, atol=1e-3)
+    along_rows = Baseline(0, pattern.offsets, Trail(trail, direction))
+    np.testing.assert_allclose(along_rows.subtract(samples, zeros), expected, atol=1e-3)
+    along_columns = Baseline(0, pattern.offsets.T.copy(), Trail(trail, direction, axis=0))
+    turned = along_columns.subtract(read_only(samples.swapaxes(1, 2).copy()), zeros)
+    np.testing.assert_allclose(turned.swapaxes(1, 2), expected, atol=1e-3)
 
 
 @each_dtype
@@ -65,7 +72,7 @@ def test_bin_probe_agrees_with_its_twin(dtype, direction, shape, trail, pool, wi
 @pytest.mark.parametrize("flux", [0, 0.3, 2, 8])
 @pytest.mark.parametrize("n_samples", [1, 30, 3000])
 def test_locate_agrees_with_its_twin(model, flux, n_samples, rng):
-    finder = zero_finder(noise_of(model), 0.3)
+    finder = zero_finder(replace(noise_of(model), parallel=0.3))
     bins = finder.bins
     signal = simulate_frames(np.full((1, n_samples), float(flux)), model, 60, rng=rng).data[:, 0]
     # The peaks lie all over the bins, and beyond both ends.
@@ -73,7 +80,7 @@ def test_locate_agrees_with_its_twin(model, flux, n_samples, rng):
     index = np.rint((signal - bins.first) / bins.width).clip(0, bins.size - 1).astype(int)
     histograms = np.array([np.bincount(row, minlength=bins.size) for row in index], float)
     histograms[30] = 0
-    found = _locate(histograms, finder.psi, finder.first_tap)
+    found = _locate(histograms, finder.psi, finder.first_tap, finder.dark_slope)
     assert np.isfinite(found[1]).any() or flux == 8
-    expected = twins.locate(histograms, finder.psi, finder.first_tap)
+    expected = twins.locate(histograms, finder.psi, finder.first_tap, finder.dark_slope)
     np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -38,30 +38,33 @@ def bin_probe(samples, pattern, zero, probe, dither, bins, pool):
     return np.array([np.histogram(some[~np.isnan(some)], edges)[0] for some in pools])
 
 
-def locate(histograms, psi, first_tap):
+def locate(histograms, psi, first_tap, dark_slope):
     """
-    Find where each histogram, correlated with ``psi``, falls through zero most steeply.
+    Find where each histogram, correlated with ``psi``, falls through zero at the largest peak.
 
-    Return that place in bins, its error, and the fall per sample; or 0, inf and 0 if none.
+    Return that place in bins, its error, and the peak's share; or 0, inf and 0 if there is none.
     """
-    return tuple(np.transpose([_steepest_root(counts, psi, first_tap) for counts in histograms]))
+    roots = [_best_root(counts, psi, first_tap, dark_slope) for counts in histograms]
+    return tuple(np.transpose(roots))
 
 
-def _steepest_root(counts, psi, first_tap):
+def _best_root(counts, psi, first_tap, dark_slope):
     # The end bins hold all beyond them, so psi stays clear of them.
     under_psi = np.lib.stride_tricks.sliding_window_view(counts[1:-2], psi.shape[1])
     places = np.arange(len(under_psi)) + 1 - first_tap
     # Row k of psi gives the score k substeps above a bin.
     scores = under_psi @ psi.T
     here, above = scores[:-1, 0], scores[1:, 0]
-    # The peak is neither among the lowest 0.2% of the samples nor among the highest 10%.
+    # A peak has half of its samples below its centre, and half above.
     up_to, total = np.cumsum(counts), counts.sum()
-    likely = (up_to[places[:-1] + 1] >= 0.002 * total) & (up_to[places[:-1] - 2] <= 0.9 * total)
-    falls = np.where(likely & (here > 0) & (above <= 0), here - above, 0)
-    if not falls.any():
+    falls = np.where((up_to[places[:-1]] > 0) & (here > 0) & (above <= 0), here - above, 0)
+    in_peak = np.minimum(falls / dark_slope, 2 * up_to[places[1:]])
+    largest = np.maximum.accumulate(np.append(0, in_peak))[:-1]
+    in_peak[2 * (total - up_to[places[:-1] - 1]) < largest] = 0
+    if not in_peak.any():
         return 0, np.inf, 0
-    best = np.argmax(falls)
+    best = np.argmax(in_peak)
     past = np.argmax(scores[best] <= 0)
     substeps = np.interp(0, scores[best, [past, past - 1]], [past, past - 1])
     error = np.sqrt(under_psi[best] @ psi[0] ** 2) / falls[best]
-    return places[best] + substeps / (len(psi) - 1), error, falls[best] / total
+    return places[best] + substeps / (len(psi) - 1), error, in_peak[best] / total

@@ -1,15 +1,12 @@
 import numpy as np
-import pytest
-from hypothesis import example, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 from emccdproc._utils.arrays import DITHER
 from emccdproc.calibration.limits import mean_images
-from emccdproc.calibration.sky import SkySums, _add_sky, sky_bins
+from emccdproc.calibration.sky import _add_sky
 from emccdproc.camera.histogram_fit import Bins
-from emccdproc.camera.model import noise_of
 from tests.calibration import twins
-from tests.scenes import PAPER
 
 widths = st.integers(1, 70) | st.sampled_from([31, 32, 33, 63, 64, 65])
 shapes = st.tuples(st.integers(1, 12), st.integers(1, 9), widths)
@@ -37,27 +34,12 @@ def test_usual_level_is_a_median_of_three_means(rng):
 
 
 @given(shapes, gap_shares, st.integers(0, 100), st.integers(1, 3))
-# The kernel empties its float32 sums every 512 rows.
-@example((32, 16, 5), 0.1, 0, 1)
-@example((40, 30, 33), 0.1, 7, 2)
 def test_add_sky_agrees_with_its_twin(shape, share, first_frame, width):
     rng = np.random.default_rng(shape)
     # Whole eighths and odd sixteenths never add up to the edge of a bin, where rounding decides.
     cleaned = with_gaps(rng.integers(-100, 400, shape) / 8, share, rng)
     dither = (np.floor(DITHER * 8) + 0.5) / 8
     blank, bins = with_gaps(np.zeros(shape[1:]), share, rng), Bins(-6.0, width, 15)
-    counts, pairs = np.zeros(bins.size, np.int64), np.zeros((3, 3))
-    _add_sky(cleaned, blank, dither, first_frame, bins, counts, pairs)
-    expected_counts, expected_pairs = twins.add_sky(cleaned, blank, dither, first_frame, bins)
-    np.testing.assert_array_equal(counts, expected_counts)
-    np.testing.assert_allclose(pairs, expected_pairs, rtol=1e-6)
-
-
-def test_sky_sums_are_a_histogram_and_covariances(rng):
-    values = (rng.normal(0, 3, (20, 30, 40)) + rng.normal(0, 2, (20, 1, 40))).astype(np.float32)
-    bins = sky_bins(noise_of(PAPER))
-    sums = SkySums.of(values, np.ones((30, 40), bool), bins)
-    assert sums.counts.sum() == values.size
-    assert np.average(bins.centres, weights=sums.counts) == pytest.approx(values.mean(), abs=0.01)
-    across = np.cov(values[:, 1:].ravel(), values[:, :-1].ravel())[0, 1]
-    assert sums.covariances()[0] == pytest.approx(across, rel=1e-3)
+    counts = np.zeros(bins.size, np.int64)
+    _add_sky(cleaned, blank, dither, first_frame, bins, counts)
+    np.testing.assert_array_equal(counts, twins.add_sky(cleaned, blank, dither, first_frame, bins))

@@ -11,18 +11,10 @@ def dithered(cleaned, dither, first_frame):
 
 
 def add_sky(cleaned, blank, dither, first_frame, bins):
-    """
-    Return a histogram of the dithered samples, leaving out pixels where ``blank`` is NaN.
-
-    Return also the number, sum and summed product of pairs a row apart, a frame apart, and both.
-    """
-    sky = cleaned.astype(float) + blank
-    values = dithered(sky, dither, first_frame)
+    """Return a histogram of the dithered samples, leaving out pixels where ``blank`` is NaN."""
+    values = dithered(cleaned.astype(float) + blank, dither, first_frame)
     edges = bins.first + bins.width * (np.arange(bins.size + 1) - 0.5)
-    counts, _ = np.histogram(values[~np.isnan(values)], edges)
-    pairs = (sky[:, :-1], sky[:, 1:]), (sky[:-1], sky[1:]), (sky[:-1, :-1], sky[1:, 1:])
-    sums = [(np.sum(~np.isnan(a + b)), np.nansum(a + b), np.nansum(a * b)) for a, b in pairs]
-    return counts, np.array(sums)
+    return np.histogram(values[~np.isnan(values)], edges)[0]
 
 
 def mean_images(cleaned):

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from emccdproc._utils.arrays import DITHER
 from emccdproc.camera.histogram_fit import Bins
-from emccdproc.darks.sums import LAGS, _add_lines, _add_moments, _add_pixels
+from emccdproc.darks.sums import _add_lines, _add_pixels
 from tests.darks import twins
 
 
@@ -34,10 +34,3 @@ def test_add_lines_agrees_with_its_twin(cleaned, first_frame, width):
     expected_columns, expected_rows = twins.add_lines(cleaned, dither, first_frame, bins)
     np.testing.assert_array_equal(columns, expected_columns)
     np.testing.assert_array_equal(rows, expected_rows)
-
-
-@given(darks())
-def test_add_moments_agrees_with_its_twin(cleaned):
-    moments = np.zeros((len(LAGS), 6))
-    _add_moments(cleaned, np.array(LAGS), moments)
-    np.testing.assert_allclose(moments, twins.add_moments(cleaned, LAGS), rtol=1e-12)
