@@ -130,31 +130,29 @@ def test_bias_kernels_take_any_samples(hostile, shape, direction):
 
 @pytest.mark.parametrize("count", [1, *VALUES])
 def test_a_peak_is_located_within_the_bins_or_not_at_all(count):
-    finder = zero_finder(noise_of(PAPER), 0.3)
+    finder = zero_finder(noise_of(PAPER))
     for size in 1, 2, finder.psi.shape[1] + 3, finder.bins.size:
         histograms = np.diag(np.full(size, float(count)))
-        places, _, _ = _locate(histograms, finder.psi, finder.first_tap)
+        places, _, _ = _locate(histograms, finder.psi, finder.first_tap, finder.dark_slope)
         assert not np.any((places < 0) | (places >= size))
 
 
 def test_calibration_kernels_take_any_samples(hostile, shape):
-    counts, pairs, bins = np.zeros(101, np.int64), np.zeros((3, 3)), Bins(-50.0, 1, 101)
-    _add_sky(hostile, np.zeros(shape, np.float32), DITHER, 2**62, bins, counts, pairs)
+    counts, bins = np.zeros(101, np.int64), Bins(-50.0, 1, 101)
+    _add_sky(hostile, np.zeros(shape, np.float32), DITHER, 2**62, bins, counts)
     assert counts.sum() == np.sum(np.abs(hostile) < 50)
     assert [image.shape for image in mean_images(hostile)] == [shape, shape]
 
 
 def test_dark_kernels_take_any_samples(hostile, shape):
     known = ~np.isnan(hostile)
-    sums, moments = np.zeros((3, *shape)), np.zeros((len(LAGS), 6))
+    sums = np.zeros((3, *shape))
     rows, columns = (np.zeros((n, BINS.size), np.int64) for n in shape)
     _add_pixels(hostile, 15.0, 40.0, sums)
     _add_lines(hostile, DITHER, 2**62, BINS, columns, rows)
-    _add_moments(hostile, np.array(LAGS), moments)
     np.testing.assert_array_equal(sums[0], known.sum(axis=0))
     np.testing.assert_array_equal(columns.sum(axis=1), known.sum(axis=(0, 1)))
     np.testing.assert_array_equal(rows.sum(axis=1), known.sum(axis=(0, 2)))
-    assert moments[LAGS.index((0, 0)), 0] == known.sum()
 
 
 @each_direction

@@ -171,7 +171,7 @@ def _of_darks(priors: Sequence[Term]) -> Linked:
 
 def fit_with_prior(
     prior: ModelPrior, sums: SkySums, overscan: Histogram | None, bins: Bins,
-    starts: list[tuple[float, Noise]],
+    starts: list[tuple[float, Noise]], luck: float,
 ) -> SkyFit:  # fmt: skip
     """Fit the darks and the sky, with nothing in common yet. Signals count from the model's zero."""
     known, others = prior.noise, list[Term]()
@@ -196,7 +196,7 @@ def fit_with_prior(
     further = np.r_[known.parallel, prior.values]
     free = np.array([overscan is not None, *[prior.darks is not None] * len(prior.values)])
     free[-1] &= not prior.sky_samples
-    return SkyProblem(bins, [(0, sums)], lambda _: others, further, free, weight).fit(starts)
+    return SkyProblem(bins, [(0, sums)], lambda _: others, further, free, weight, luck).fit(starts)
 
 
 def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:

@@ -12,6 +12,8 @@ from emccdproc.bias.peak import shows_peak
 from emccdproc.camera.noise import Noise
 
 _QUARTILE = float(special.ndtri(0.75))
+# Clipping a normal distribution at this quantile of its sizes leaves this share of its variance.
+_KEPT_STEPS, _KEPT_VARIANCE = 0.95, 0.913
 
 
 def rough_camera(samples: Array, register: Noise, most: int = 2**18) -> tuple[float, Noise]:
@@ -55,8 +57,10 @@ def rough_zero(samples: Cube, usable: Mask, noise: Noise) -> tuple[float, float]
     if not steps.size:
         return (float(values.mean()) if values.size else 0.0), 0.0
     # Under any light at which it matters, the steps are near enough to normal.
-    steps = np.minimum(np.abs(steps), np.quantile(np.abs(steps), 0.99))
-    rate = max(float(np.mean(steps**2)) / 2 - noise.sigma**2, 0) / (2 * noise.gain**2)
+    steps = np.minimum(np.abs(steps), np.quantile(np.abs(steps), _KEPT_STEPS))
+    rate = max(float(np.mean(steps**2)) / _KEPT_VARIANCE / 2 - noise.sigma**2, 0) / (
+        2 * noise.gain**2
+    )
     if not shows_peak(rate):
         return float(np.median(values)) - (rate - 0.5) * noise.gain, rate
     return float(np.quantile(values, math.exp(-rate) / 4)) + _QUARTILE * noise.sigma, rate

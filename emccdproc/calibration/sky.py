@@ -19,6 +19,7 @@ from emccdproc.camera.noise import Noise
 LEAST_TO_CENTRE = 3
 # A pixel's light is judged in a box of this side, unless it has as many frames as ten such boxes.
 _BOX = 5
+_ALONE = 10 * _BOX**2
 # The sky is the level of the faintest tenth of the pixels.
 _FAINT_SHARE = 0.1
 # Light that strays from the sky by d skews its histogram, and moves the gain by about
@@ -50,7 +51,7 @@ def sky_pixels(
         return float(np.median(values[np.abs(values - faint) <= width(faint, pixels)]))
 
     sky, own_level = usable, level(mean_flux, 1)
-    if n_frames < 10 * _BOX**2:
+    if n_frames < _ALONE:
         layers = np.where(usable, mean_flux, 0), usable
         total, number = (box_filter(np.add, layer.astype(np.float32), _BOX) for layer in layers)
         number = np.maximum(number, 1)
@@ -59,6 +60,19 @@ def sky_pixels(
         if around - own_level < width(own_level, 1, sigmas=1):
             sky, own_level = sky & (np.abs(total / number - around) < width(around, number)), around
     return sky & (np.abs(mean_flux - own_level) < width(own_level, 1))
+
+
+def luck_of_sky(mean_flux: Image, n_frames: int, noise: Noise, sky: Mask) -> float:
+    """
+    Return the share by which the choice of the ``sky`` may have lowered the gain.
+
+    Pixels near its upper limit are in it by luck, which acts on about one of their frames.
+    """
+    flux = np.maximum(mean_flux[sky], 0)
+    if not flux.any() or n_frames >= _ALONE:
+        return 0.0
+    error = math.sqrt((2 * flux.max() + (noise.sigma / noise.gain) ** 2) / n_frames)
+    return float(flux[flux > flux.max() - error].sum() / flux.sum()) / n_frames
 
 
 def mask_cosmic_ray_rows(cleaned: Cube, pixels: Mask, limit: float) -> None:
@@ -71,7 +85,7 @@ def mask_cosmic_ray_rows(cleaned: Cube, pixels: Mask, limit: float) -> None:
 def sky_bins(noise: Noise, zero: float = 0.0) -> Bins:
     """Return bins that hold the sky of a camera like this one."""
     margin = 8 * noise.sigma + 2 + noise.parallel * noise.gain / 2
-    return Bins.spanning(noise.sigma, zero - margin, zero + noise.reach(0) * 0.75)
+    return Bins.spanning(noise.finest_detail, zero - margin, zero + noise.reach(0))
 
 
 class Centred(NamedTuple):
@@ -117,6 +131,8 @@ class Unevenness(NamedTuple):
     variance: float = 0.0
     light: float = 0.0
     error: float = 0.0
+    #: The third cumulant of the light, in ADU cubed, if it is significant.
+    skew: float = 0.0
 
     @property
     def offsets(self) -> float:
@@ -200,7 +216,9 @@ class SkySums:
             light, error, most = slope / per_light, slope_error / per_light, variance
             if min(light, variance) > critical_sigmas() * error > variance - light:
                 # Light explains it, so the offsets that may hide in it are left to the read noise.
-                return Unevenness(0.0, variance, error)
+                beyond = light - variance
+                skew = 2 * noise.gain * beyond * (beyond > critical_sigmas() * error)
+                return Unevenness(0.0, variance, error, skew)
             if light < critical_sigmas() * error:
                 # Unless it clearly does, light varies by no more than its own mean.
                 most = min(most, (noise.parallel * noise.gain) ** 2)

@@ -47,6 +47,8 @@ _OUTLIERS = 1e-5
 # A grid serves read noises and gains down to this share of its own.
 _LEAST_SCALE = 0.3
 _MOST_GRIDS = 5
+# Diagonal neighbours share two thirds of the variance of light with an FWHM of 2.6 pixels.
+_UNSEEN_PATCHES = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ class SkyProblem:
     further_free: Mask
     #: The power of the skies' likelihood.
     weight: float = 1.0
+    #: The share by which the choice of their pixels may have moved the gain.
+    luck: float = 0.0
 
     @property
     def _sums(self) -> SkySums:
@@ -95,7 +99,12 @@ class SkyProblem:
         best = min(fits, key=lambda fit: fit.histogram.excess)
         # What the model leaves unexplained is as likely to lie along each parameter, unseen.
         best = _weighted(best, 1 / max(best.histogram.excess / N_PARAMETERS, 1))
-        return best if not self._sums.pixels[0] else self._checked_by_cumulants(best)
+        best = self._checked_by_cumulants(best)
+        # Neighbours see only part of the light in passing patches; the rest passes for gain.
+        patches, noise = best.unevenness[2], best.noise
+        unseen = patches.light / 2 + patches.skew / (6 * noise.gain)
+        unseen *= _UNSEEN_PATCHES / (max(noise.parallel, 1e-9) * noise.gain)
+        return _widened(best, math.hypot(self.luck * noise.gain, unseen))
 
     def _fit_histograms(self, zero: float, noise: Noise) -> SkyFit:
         values = np.concatenate([parameters_of(noise, zero), self.further])
@@ -118,11 +127,8 @@ class SkyProblem:
             terms: list[Term] = [*linked, *self.others(noise), *priors]
             lowest = _lowest(noise)
             solution = _off_the_saddle(terms, maximise(terms, values, free, lowest), free, lowest)
-            values, before, noise = (
-                solution.values.copy(),
-                noise,
-                noise_from(solution.values, noise),
-            )
+            before, values = noise, solution.values.copy()
+            noise = noise_from(values, before)
             zero = float(values[BIAS])
             changes = np.log([noise.sigma / before.sigma, noise.gain / before.gain])
             if attempt and np.abs(changes).max() < _LEAST_SCALE / 2:
@@ -138,23 +144,24 @@ class SkyProblem:
         light = sum(each.light for each in unevenness)
         error = math.hypot(*(each.error for each in unevenness))
         if not self._sums.pixels[0]:
-            # Too few frames to show if light changes from pixel to pixel, by as much as its mean.
-            error = math.hypot(error, (noise.parallel * noise.gain) ** 2)
+            # Too few frames to show if light changes from pixel to pixel, by twice its mean even.
+            error = math.hypot(error, (2 * noise.parallel * noise.gain) ** 2)
         spread = light / noise.gain**2
         # Its skewness may be 1 either way, or twice a gamma distribution's.
         skew = max(spread**1.5, 2 * spread**2 / max(noise.parallel, 1e-9))
+        skew = max(skew, sum(each.skew for each in unevenness) / noise.gain**3)
         priors = {SPREAD: (light, error), SKEW: (0.0, skew)}
         free = np.r_[np.ones(SPREAD, bool), error > 0, skew > 0, self.further_free]
         return [Prior(UNITS[k], *prior) for k, prior in priors.items() if free[k]], free
 
     def _checked_by_cumulants(self, fit: SkyFit) -> SkyFit:
         """Take the cumulants' answer if uneven light makes it the better; else check by it."""
-        if len(self.skies) > 1 or not self._sums.frames[0]:
+        if len(self.skies) > 1 or not (self._sums.frames[0] and self._sums.pixels[0]):
             return fit
         values, measured, patches = fit.solution.values, self._sums.cumulants, fit.unevenness[2]
         measured = measured._replace(
             second=measured.second - max(patches.variance, patches.light),
-            third=measured.third - 6 * fit.noise.gain * patches.light,
+            third=measured.third - 6 * fit.noise.gain * patches.light - patches.skew,
         )
         term = CumulantTerm(measured, values[:N_PARAMETERS])
         terms = [
@@ -173,9 +180,7 @@ class SkyProblem:
             fit = replace(fit, terms=list(terms), solution=other, noise=noise)
             return replace(fit, by_cumulants=True, at_full_weight=None)
         difference = other.values[GAIN] - values[GAIN]
-        if is_rare((difference / other_error) ** 2):
-            return _weighted(fit, error**2 / (error**2 + (difference / 2) ** 2))
-        return fit
+        return _widened(fit, difference / 2) if is_rare((difference / other_error) ** 2) else fit
 
 
 def _off_the_saddle(terms: list[Term], first: Solution, free: Mask, lowest: Array) -> Solution:
@@ -207,6 +212,12 @@ def _offsets_of(unevenness: Sequence[Unevenness]) -> tuple[float, float]:
 def _lowest(noise: Noise) -> Array:
     camera = [-np.inf, (_LEAST_SCALE * noise.sigma) ** 2, _LEAST_SCALE * noise.gain, 0, 0]
     return np.array([*camera, 0, -np.inf, 0, -np.inf, 1e-9, 1e-9, 0, 0])
+
+
+def _widened(fit: SkyFit, further: float) -> SkyFit:
+    """Trust the skies so much less that the gain gets a ``further`` error, if that matters."""
+    share = further / max(float(fit.solution.errors[GAIN]), 1e-30)
+    return _weighted(fit, 1 / (1 + share**2)) if abs(share) > 0.5 else fit
 
 
 def _weighted(fit: SkyFit, weight: float) -> SkyFit:

@@ -18,6 +18,7 @@ from emccdproc.calibration.sky import (
     Centred,
     SkySums,
     histogram,
+    luck_of_sky,
     mask_cosmic_ray_rows,
     sky_bins,
     sky_pixels,
@@ -29,7 +30,7 @@ from emccdproc.camera.noise import Noise
 from emccdproc.io.parts import Part
 
 #: With fewer samples in the sky, a likelihood ratio does not follow a chi-square.
-LEAST_SAMPLES = 500
+LEAST_SAMPLES = 100
 # Each round leaves about the square of a trail.
 _TRAIL_ROUNDS = 4
 # Huber's limit, in read noises: clipping a normal sample there loses 4% of its information.
@@ -90,8 +91,9 @@ class Survey:
     def prior(self, baseline: Baseline) -> ModelPrior:
         """Return the model as it applies to frames that this baseline is off."""
         variance = self.noise.read_noise**2 * baseline.trail.variance_factor(self.part.shape)
-        if baseline.offsets.any() and self.model.fit is not None:
-            variance += self.model.fit.structure_error**2
+        if baseline.offsets.any() and (fit := self.model.fit) is not None and fit.sky is None:
+            # The noise of the darks is in their bias structure.
+            variance += fit.structure_error**2
         unchanged = variance == self.noise.read_noise**2
         noise = self.noise if unchanged else replace(self.noise, read_noise=math.sqrt(variance))
         return ModelPrior.of(self.model, noise, self.exposure)
@@ -134,14 +136,18 @@ class Survey:
         sums = SkySums.of(cleaned, sky, bins)
         wander = math.hypot(baseline.scatter, self.model.fit.level_scatter if self.model.fit else 0)
         if sums.counts.sum() < LEAST_SAMPLES:
-            return head, prior.unchecked("too few samples", wander)
+            baseline = replace(baseline, zero=expected, probe=None)
+            return cleaned_head(baseline, self.samples), prior.unchecked("too few samples", wander)
         mismatch.check_tail(self.part, sums, prior.noise)
 
         overscan = histogram(cleaned, self.overscan, bins) if in_overscan else None
         rate = max(sums.cumulants.mean - found - light.serial_mean, 0) / light.gain
         starts = [(found, replace(light, parallel=rate))]
         starts += sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])
-        fit = fit_with_prior(prior, sums, overscan, bins, starts)
+        flux = (head.mean - found) / light.gain
+        fit = fit_with_prior(
+            prior, sums, overscan, bins, starts, luck_of_sky(flux, len(cleaned), light, sky)
+        )
         # A trail that is a little off moves the sky as a zero does.
         trail_offset = math.hypot(trail_error, baseline.trail.remainder) * rate * light.gain
         wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))

@@ -91,9 +91,11 @@ class HistogramTerm:
         #: The bins that count, and the unevenness of their codes. `refine` measures both.
         self.used = np.ones(bins.size, bool)
         # Whole ADU leave a ripple on a narrow peak; this size is from simulated darks.
-        self.scatter = 0.015 / start.sigma**3 if start.sigma < 3 else 0.0
+        self.scatter = 0.015 / start.finest_detail**3 if start.finest_detail < 3 else 0.0
         last = max(bins.centres[-1], zero + start.reach(0)) + 5 * start.gain
-        self._grid = Grid(replace(start, read_noise=start.sigma / 2), bins.first, last, bins.width)
+        self._grid = Grid(
+            replace(start, read_noise=start.finest_detail / 2), bins.first, last, bins.width
+        )
         self._blur = bins.blur(self._grid)
 
     def trim(self, share: float) -> None:

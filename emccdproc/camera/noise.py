@@ -10,6 +10,10 @@ from emccdproc._utils import Array
 
 # A noiseless camera is given this much, which never changes a rounded sample.
 _LEAST_READ_NOISE = 0.08
+# Under so many electrons, the read-noise peak holds under one sample in a million.
+_PEAKLESS = 14
+# No camera's photon is so many read noises. It bounds the memory that a stray fit can take.
+_WIDEST_RANGE = 500
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,13 @@ class Noise:
     def sigma(self) -> float:
         """Read noise, never zero."""
         return max(self.read_noise, _LEAST_READ_NOISE)
+
+    @property
+    def finest_detail(self) -> float:
+        """The width of the narrowest feature of the distribution that a fit need resolve."""
+        if self.parallel > _PEAKLESS:
+            return max(self.sigma, self.gain * math.sqrt(self.parallel / _PEAKLESS) / 2)
+        return max(self.sigma, self.gain / _WIDEST_RANGE)
 
     @property
     def serial_gains(self) -> tuple[float, float]:

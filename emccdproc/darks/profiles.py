@@ -125,7 +125,9 @@ def _wiener(profile: Array, noise: float) -> tuple[Array, float]:
     power = np.add.reduceat(spectrum**2, edges) / noise
     # Structure may be smooth, or spread over all octaves.
     if not is_rare(np.append(power, power.sum()), np.append(sizes, sizes.sum()), len(edges)).any():
-        return np.zeros(len(profile)), 0.0
+        # What stands over one error above the noise may be there all the same.
+        excess = power.sum() - sizes.sum() - math.sqrt(2 * sizes.sum())
+        return np.zeros(len(profile)), noise * max(float(excess), 0) / len(profile)
     weights = 1 - sizes / np.maximum(power, sizes)
     spectrum[1:] *= np.repeat(weights, sizes)
     return fft.idct(spectrum, norm="ortho"), noise * (weights @ sizes) / len(profile)
@@ -146,9 +148,9 @@ def _share_of(means: Array, scatter: float, zeros: Array, noise: float) -> tuple
     chances, odds = special.softmax(evidence, axis=0), special.logsumexp(evidence, axis=0).sum()
     # Chance gives odds of k for a bias less often than once in k.
     if odds < -math.log(FALSE_ALARM):
-        return 0 * means, float(
-            special.expit(odds) * (chances * shares**2).sum(axis=0) @ power
-        ) / len(means)
+        # An octave that is plainly light says nothing against a bias in the others.
+        likely = special.expit(odds - kept.sum() * math.log(prior[0, 0] / prior.sum()))
+        return 0 * means, float(likely * (chances * shares**2).sum(axis=0) @ power) / len(means)
     share = (chances * shares).sum(axis=0)
     doubt = (chances * (shares - share) ** 2).sum(axis=0) @ power + (
         kept * share**2

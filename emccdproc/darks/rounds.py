@@ -12,7 +12,7 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import shows_peak, zero_finder
 from emccdproc.bias.trail import Trail
 from emccdproc.calibration.rough import rough_camera
-from emccdproc.calibration.sky import LEAST_TO_CENTRE, SkySums, sky_bins, sky_pixels
+from emccdproc.calibration.sky import LEAST_TO_CENTRE, SkySums, luck_of_sky, sky_bins, sky_pixels
 from emccdproc.calibration.sky_fit import (
     FURTHER_RATE,
     HIDDEN_READ_NOISE,
@@ -49,6 +49,7 @@ class DarkRounds:
     trail: Trail = Trail()  # noqa: RUF009 - it is immutable.
     structure_variance: float = 0.0
     has_sources: bool = False
+    luck: float = 0.0
     #: None while the histogram shows no tail.
     fit: SkyFit | None = None
     exposures: list[float] = field(default_factory=list)
@@ -66,6 +67,7 @@ class DarkRounds:
         noise = replace(self.noise, parallel=0.0)
         flux, room = signal / noise.gain, slack * _STRUCTURE_SLACK * noise.sigma / noise.gain
         self.sky = sky_pixels(flux, n_frames, noise, usable, room)
+        self.luck = luck_of_sky(flux, n_frames, noise, self.sky)
         self.faint = sky_pixels(flux, n_frames, noise, usable, room + 1 + self.noise.parallel)
 
     def next_pass(self, samples: Cube) -> DarkPass:
@@ -139,7 +141,9 @@ class DarkRounds:
             starts = [*others, rough] if lit else [rough, *others]
             starts = [(z, replace(n, serial=min(n.parallel, USUAL_SERIAL[0]))) for z, n in starts]
             starts = starts if previous is None else [(0.0, previous.noise), starts[0]]
-            self.fit = fit_skies(bins, list(zip(self.exposures, skies, strict=True)), starts)
+            self.fit = fit_skies(
+                bins, list(zip(self.exposures, skies, strict=True)), starts, self.luck
+            )
             jitter = self.fit.unevenness[0].offsets
             sigma = math.sqrt(self.fit.noise.sigma**2 + jitter)
             self.noise = replace(self.fit.noise, read_noise=sigma)
@@ -176,13 +180,16 @@ class DarkRounds:
 
 
 def fit_skies(
-    bins: Bins, skies: list[tuple[float, SkySums]], starts: list[tuple[float, Noise]]
+    bins: Bins,
+    skies: list[tuple[float, SkySums]],
+    starts: list[tuple[float, Noise]],
+    luck: float = 0.0,
 ) -> SkyFit:
     """Fit one camera to the skies of some exposure times. Two or more give a dark current."""
     timed = len(skies) > 1 and skies[0][0] >= 0
     free = np.arange(SIZE - FURTHER_RATE) < timed
     skies = [(exposure * timed, sums) for exposure, sums in skies]
-    fit = SkyProblem(bins, skies, vague_priors, np.zeros(len(free)), free).fit(starts)
+    fit = SkyProblem(bins, skies, vague_priors, np.zeros(len(free)), free, luck=luck).fit(starts)
     if fit.at_full_weight is None:
         return fit
     # A poor fit has wider errors, but that is no reason to let vague priors move it.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from emccdproc import EMCCDWarning, bayes_photon_count, count_in_bins, simulate_frames
-from emccdproc.calibration.sky_fit import SkyCalibration
+from emccdproc.calibration.posterior import SkyCalibration
 from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.model import noise_of
