@@ -203,7 +203,11 @@ def _check_bands(pixels: _Differences, limits: _Limits, seen_before: float | Non
         contrast = math.sqrt(difference[losing].sum() / max(unit[losing].sum(), _TINY))
 
     size = np.maximum(number, 1)
-    bias = _shrunk(difference, sigmas, _chance_sigmas(size, variance, number.sum() / size))
+    # The sky is the band of the median pixel, those under it, and the next, which noise fills.
+    stars = np.arange(len(number)) > np.searchsorted(np.cumsum(number), number.sum() / 2) + 1
+    # A sharp star has too few pixels to prove a loss that would outweigh their noise.
+    chance = np.where(stars, 1, _chance_sigmas(size, variance, number.sum() / size))
+    bias = _shrunk(difference, sigmas, chance)
     clear_bias, noise = _shrunk(difference, sigmas, critical), error
     if is_clear:
         clear_bias = np.maximum(clear_bias, np.sign(whole) * difference)
@@ -212,8 +216,6 @@ def _check_bands(pixels: _Differences, limits: _Limits, seen_before: float | Non
         # or to what the contrast predicts. The sky, which seeing leaves steady, is not.
         loss = np.maximum(difference, 0)
         predicted = max(squared_contrast, (seen_before or 0) ** 2) * unit
-        median = np.searchsorted(np.cumsum(number), number.sum() / 2)
-        stars = np.arange(len(number)) > median + 1
         bias = np.maximum(bias, stars * (loss + error))
         clear_bias = np.maximum(clear_bias, np.clip(stars * predicted, loss, loss + error))
         noise = error * ~stars
