@@ -80,7 +80,7 @@ def test_processed_speckles_align_but_do_not_count(real):
 @pytest.mark.parametrize(
     ("name", "shape", "median"),
     [("ixon888_series.sif", (10, 51, 121), 495), ("ixon897_single.sif", (1, 256, 256), 1742),
-     ("stack_v2.spe", (5, 128, 128), 198), ("bright_5000_pages.tif", (5000, 3, 3), None),
+     ("stack_v2.spe", (5, 128, 128), 198),
      ("proem_bias_v3.spe", (5, 127, 162), None), ("sparc4_bias_gain2.fits", (1, 1024, 1024), None)],
 )  # fmt: skip
 def test_vendors_files_open_and_none_can_be_counted(real, name, shape, median):
@@ -91,6 +91,14 @@ def test_vendors_files_open_and_none_can_be_counted(real, name, shape, median):
         emccd_dark_fit(cube)
     with pytest.raises((ValueError, EMCCDWarning)):
         bayes_photon_count(cube, PAPER.replace(adu_per_photon=27, read_noise=11.7, bias=191))
+
+
+def test_a_bright_series_gives_its_gain_without_darks(real):
+    cube = read_frames(real / "formats/bright_5000_pages.tif")
+    assert cube.shape == (5000, 3, 3)
+    left = cube.data - cube.data.mean(axis=0)
+    model = emccd_dark_fit(cube, lit=True)
+    assert model.adu_per_photon == pytest.approx(np.mean(left**3) / 3 / left.var(), rel=0.06)
 
 
 def test_files_equal_their_other_exports(real):

@@ -30,6 +30,8 @@ _BLOCKS = 128
 _TRIALS = 2 * 2 * (2 + 4)
 # The share of a significant trail that may be left over: about one error.
 _AGREED = 0.2
+# The pixels at the start of a line over which light must be even. No star is so flat.
+_EDGE = 6
 
 
 class Trail(NamedTuple):
@@ -96,22 +98,23 @@ class Trail(NamedTuple):
 
         ``mean`` is the mean image with the trail undone. A whole frame begins with dark pixels.
         In a window, the first pixel of each line stands out by the trail of light like its own.
+        That shows only where the light differs between lines, and is even along them.
         """
         outside = np.zeros(mean.shape, np.float32)
         lines, target = (a.swapaxes(self.axis, 1)[:, :: self.direction] for a in (mean, outside))
-        if not self.shares or lines.shape[1] < 4:
+        known = np.isfinite(lines[:, :_EDGE]).all(axis=1)
+        if not self.shares or lines.shape[1] < _EDGE or np.unique(lines[known, _EDGE - 1]).size < 3:
             return outside
-        known = np.isfinite(lines[:, :4]).all(axis=1)
-        bend, light = lines[known, :3] @ [1, -2, 1], lines[known, 3]
-        if light.size < 3 or not np.ptp(light) > 0:
-            return outside
-        light = light - light.mean()
-        slope = float(light @ bend / (light @ light))
-        error = np.linalg.norm(light * (bend - bend.mean() - slope * light)) / (light @ light)
-        share = self.shares[0]
-        expected, critical = share + 2 * share**2, -special.stdtrit(light.size - 2, FALSE_ALARM)
-        if abs(slope - expected) < abs(slope) / 2 and abs(slope) > critical * error:
-            target[known, 0] = share * light + bend.mean() * share / expected
+        share, edge = self.shares[0], lines[known, :_EDGE].astype(float)
+        light, steps = edge[:, -1] - edge[:, -1].mean(), edge[:, :-2] - edge[:, -2:-1]
+        slopes = light @ steps / (light @ light)
+        left = steps[:, 0] - steps[:, 0].mean() - slopes[0] * light
+        error = np.linalg.norm(light * left) / (light @ light)
+        # The first pixel has the trail, and undoing that leaves its square in the second.
+        slopes[:2] -= share, -(share**2)
+        critical = -special.stdtrit(light.size - 2, FALSE_ALARM)
+        if np.abs(slopes).max() < abs(share) / 3 and abs(share) > critical * error:
+            target[known, 0] = share * light + steps[:, 0].mean()
         return outside
 
     def refined(self, residuals: Cube, responses: Cube, *, settled: bool) -> tuple[Self, float]:
@@ -190,11 +193,15 @@ def _lopsidedness(residuals: Cube, responses: Cube, axis: int) -> tuple[Array, i
     frames -= beside
 
     size = fft.next_fast_len(length + len(lags), real=True)
-    halves = (np.array_split(each.reshape(-1, length), _BLOCKS) for each in (squares, frames))
-    moments = [
-        (fft.rfft(first, size).conj() * fft.rfft(second, size)).sum(axis=0)
-        for first, second in zip(*halves, strict=True)
-    ]
+    first, second = squares.reshape(-1, length), frames.reshape(-1, length)
+    edges = np.arange(_BLOCKS + 1) * len(first) // _BLOCKS
+    # So many blocks at a time fit into the processor's cache.
+    moments, step = [], max(_BLOCKS * 2**16 // frames.size, 1)
+    for start in range(0, _BLOCKS, step):
+        some = edges[start : start + step + 1]
+        products = fft.rfft(first[some[0] : some[-1]], size).conj()
+        products *= fft.rfft(second[some[0] : some[-1]], size)
+        moments += list(np.add.reduceat(products, some[:-1] - some[0]))
     shares = fft.irfft(moments, size).astype(float) * _BLOCKS / own
     ahead, behind = (shares[:, way * lags] / (1 - lags / length) for way in (1, -1))
     blocks = ahead - behind

@@ -66,11 +66,13 @@ class Calibration:
         """What comes off each sample."""
         return self.zero.baseline
 
-    def covariance(self, n_frames: int) -> Array:
-        """Return the covariance of the calibration, as it holds for so many frames."""
+    def covariance(self, n_frames: int | None = None) -> Array:
+        """Return the covariance of the calibration, for so many frames or for its own."""
         covariance = self.on_sky.covariance.copy()
         # The mean zero was fitted on the first frames, and what jitter is left moves the others'.
-        covariance[BIAS, BIAS] += self.on_sky.jitter * abs(1 / self.n_frames - 1 / n_frames)
+        covariance[BIAS, BIAS] += self.on_sky.jitter * abs(
+            1 / self.n_frames - 1 / (n_frames or self.n_frames)
+        )
         return covariance
 
     def samples(self, chunk: Chunk) -> Cube:
@@ -138,7 +140,7 @@ def calibrate(
         first = cleaned_head(baseline.at(expected), samples)
         on_sky = survey.prior(baseline).unchecked("the model is of an ideal camera")
     baseline, noise, robust_mean = first.baseline, on_sky.noise, first.robust_mean
-    fitted = baseline.probe is not None or ("level" not in skip and BIAS in on_sky.rejected)
+    fitted = baseline.probe is not None or ("level" not in skip and BIAS in on_sky.freed)
     zero = ZeroLevel(raw, baseline, "fitted" if fitted else "model" if raw else "header")
     if not fitted:
         search.check_floor(baseline.zero)
@@ -156,7 +158,7 @@ def calibrate(
     if raw and "bias_structure" not in skip and model.fit is not None:
         offset_error = np.hypot(offset_error, model.fit.structure_error)
     # Sums that are shaped for the model add up, however their frames have refined it.
-    alike = GAIN not in on_sky.rejected and abs(noise.sigma / survey.noise.sigma - 1) < _SAME_SHAPE
+    alike = GAIN not in on_sky.freed and abs(noise.sigma / survey.noise.sigma - 1) < _SAME_SHAPE
     nominal, frame_zeros = survey.noise if alike else noise, baseline.frame_zeros(samples)
     grid = threshold_grid(noise, nominal, options.threshold, baseline, samples, frame_zeros)
     limits = np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C")

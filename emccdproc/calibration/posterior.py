@@ -62,6 +62,8 @@ class SkyCalibration:
     zero: float = 0.0
     #: The parameters in which the frames differ from the model.
     rejected: frozenset[int] = frozenset()
+    #: Those, and any in which they may differ instead. All these are the frames' own.
+    freed: frozenset[int] = frozenset()
     #: The variance of the frames' zeros that was not followed, in ADU squared.
     jitter: float = 0.0
     sky_fit: HistogramFit | None = None
@@ -213,20 +215,22 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
     far = np.abs(differences @ fit.solution.values) > _BEYOND_DOUBT * np.sqrt(np.diag(scatter))
 
     @functools.cache
-    def tied(which: frozenset[int]) -> Solution | None:
-        if not which or far[list(which)].any():
-            return None if which else fit.solution
-        solution = _tied(fit, which, wander)
-        return None if is_rare(2 * (solution.cost - fit.solution.cost), len(which)) else solution
+    def tied(which: frozenset[int]) -> Solution:
+        return _tied(fit, which, wander) if which else fit.solution
 
-    kept = shared
-    if tied(kept) is None:
-        kept = frozenset(k for k in shared if tied(frozenset({k})) is not None)
-    # Each may pass alone while they fail together, when the frames cannot tell which has changed.
-    for kept in (kept, kept - {BIAS, GAIN}, frozenset()):  # noqa: B020
-        if (solution := tied(kept)) is not None:
+    def chi_square(which: frozenset[int]) -> float:
+        return 2 * (tied(which).cost - fit.solution.cost)
+
+    kept = near = frozenset(k for k in shared if not far[k])
+    while is_rare(chi_square(kept)):
+        gains = {k: chi_square(kept) - chi_square(kept - {k}) for k in kept}
+        best = max(gains.values())
+        # Where the frames cannot tell which of several has changed, none of them is trusted.
+        if not (changed := {k for k in kept if is_rare(gains[k]) and not is_rare(best - gains[k])}):
             break
-    assert solution is not None
+        kept -= changed
+    rejected = {k for k in near - kept if is_rare(chi_square(kept | {k}) - chi_square(kept))}
+    rejected, solution = frozenset(rejected | (shared - near)), tied(kept)
     chosen = [BIAS, READ_NOISE, GAIN, DARKS + SERIAL, DARKS + RATE]
     zero, variance, gain, serial, rate = solution.values[chosen].tolist()
     by_frame, by_pixel, _ = fit.unevenness
@@ -236,8 +240,8 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
         noise = replace(noise, read_noise=math.sqrt(variance + offsets))
     covariance = prior.scaled(solution.covariance[np.ix_(chosen, chosen)], noise)
     return SkyCalibration(
-        noise, covariance, _check(fit, scatter, kept), zero, shared - kept, by_frame.offsets,
-        fit.histogram,
+        noise, covariance, _check(fit, scatter, kept, rejected), zero, rejected, _SHARED - kept,
+        by_frame.offsets, fit.histogram,
     )  # fmt: skip
 
 
@@ -264,7 +268,7 @@ def _tied(fit: SkyFit, which: frozenset[int], wander: float) -> Solution:
     )
 
 
-def _check(fit: SkyFit, scatter: Array, kept: frozenset[int]) -> str:
+def _check(fit: SkyFit, scatter: Array, kept: frozenset[int], rejected: frozenset[int]) -> str:
     """Say how the gain was checked, and how small a change would have shown."""
     given = sorted(kept | {GAIN})
     place = given.index(GAIN)
@@ -272,6 +276,6 @@ def _check(fit: SkyFit, scatter: Array, kept: frozenset[int]) -> str:
     share = error / fit.solution.values[DARKS + GAIN]
     if not share < _VAGUE_GAIN / 2:
         return "no, the sky holds too few photons"
-    verdict = "agrees with" if GAIN in kept else "differs from"
+    verdict = "agrees with" if GAIN in kept else "differs from" if GAIN in rejected else "replaces"
     source = "cumulants" if fit.by_cumulants else "histogram"
     return f"sky {source}, to {100 * share:.2g}%: {verdict} the model"

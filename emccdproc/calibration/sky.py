@@ -23,8 +23,11 @@ _ALONE = 10 * _BOX**2
 # The sky is the level of the faintest tenth of the pixels.
 _FAINT_SHARE = 0.1
 # Light that strays from the sky by d skews its histogram, and moves the gain by about
-# d^3 / (24 flux). This many cube roots of the flux keep that near 0.1%.
+# d^3 / (24 flux). This many cube roots of the flux keep that near 0.1%. Faint light may
+# stray by no more than itself.
 _EVEN_WITHIN = 0.3
+# The side of the square around a source that is left out, unless little sky would be left.
+_CLEAR_OF_STARS = 5
 
 
 def sky_pixels(
@@ -43,7 +46,7 @@ def sky_pixels(
         variance = 2 * flux + noise.dark_variance / noise.gain**2
         # The second term is the exponential tail of one electron.
         chance = sigmas * np.sqrt(variance / samples) + sigmas**2 / samples
-        return chance + _EVEN_WITHIN * flux ** (1 / 3) + slack
+        return chance + min(_EVEN_WITHIN * flux ** (1 / 3), max(flux, noise.parallel)) + slack
 
     def level(image: Image, pixels: int) -> float:
         values = subsample(image[usable], 2**14)
@@ -59,7 +62,11 @@ def sky_pixels(
         # Where the light changes from pixel to pixel, neighbours tell nothing.
         if around - own_level < width(own_level, 1, sigmas=1):
             sky, own_level = sky & (np.abs(total / number - around) < width(around, number)), around
-    return sky & (np.abs(mean_flux - own_level) < width(own_level, 1))
+    sky = sky & (np.abs(mean_flux - own_level) < width(own_level, 1))
+    # In seeing, a star's light comes and goes far beyond where its mean shows.
+    stars = usable & ~sky & (mean_flux > own_level + 2 * width(own_level, 1))
+    clear = sky & ~box_filter(np.logical_or, stars, _CLEAR_OF_STARS)
+    return clear if 4 * clear.sum() > sky.sum() else sky
 
 
 def luck_of_sky(mean_flux: Image, n_frames: int, noise: Noise, sky: Mask) -> float:
@@ -213,15 +220,15 @@ class SkySums:
         per_light, of_squares = 2 * noise.gain * for_third / for_second, abs(fourth) + 2 * second**2
 
         def split(variance: float, slope: float, slope_error: float) -> Unevenness:
-            light, error, most = slope / per_light, slope_error / per_light, variance
-            if min(light, variance) > critical_sigmas() * error > variance - light:
-                # Light explains it, so the offsets that may hide in it are left to the read noise.
-                beyond = light - variance
-                skew = 2 * noise.gain * beyond * (beyond > critical_sigmas() * error)
-                return Unevenness(0.0, variance, error, skew)
-            if light < critical_sigmas() * error:
+            light, error = slope / per_light, slope_error / per_light
+            margin, most = critical_sigmas() * error, variance
+            if light < margin:
                 # Unless it clearly does, light varies by no more than its own mean.
                 most = min(most, (noise.parallel * noise.gain) ** 2)
+            if most == variance and variance - light < margin:
+                # Light explains it, so any offsets that hide in it are left to the read noise.
+                skew = 2 * noise.gain * (light - variance) * (light - variance > margin)
+                return Unevenness(0.0, variance, min(error, variance), skew)
             return Unevenness(variance, float(np.clip(light, 0, most)), min(error, most))
 
         found = [Unevenness()] * 3

@@ -169,13 +169,14 @@ class SkyProblem:
             *fit.terms[1:],
         ]
         if shows_peak(fit.noise.parallel):
-            # The peak's place and width hold, however the light varies.
-            terms += [
-                Prior(UNITS[k], values[k], fit.solution.errors[k]) for k in (BIAS, READ_NOISE)
-            ]
+            # The peak's place and shape hold, however the light varies.
+            peak = values if fit.at_full_weight is None else fit.at_full_weight
+            errors = fit.solution.errors
+            terms += [Prior(UNITS[k], peak[k], errors[k]) for k in (BIAS, READ_NOISE, SERIAL)]
         other = maximise(terms, values, fit.free, fit.lowest)
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
-        if values[SPREAD] > 0 and other_error < error:
+        trusted = shows_peak(fit.noise.parallel) and not fit.histogram.excess
+        if values[SPREAD] > 0 and other_error < error and not trusted:
             noise = noise_from(other.values, fit.noise)
             fit = replace(fit, terms=list(terms), solution=other, noise=noise)
             return replace(fit, by_cumulants=True, at_full_weight=None)
@@ -250,5 +251,5 @@ def vague_priors(noise: Noise, first: int = 0, centred: bool = False) -> list[Te
     return [
         Prior(UNITS[first + READ_NOISE], variance, variance_error * scale),
         Prior(UNITS[first + SERIAL], serial, serial_error, heavy_tails=True),
-        Prior(UNITS[first + SERIAL], serial, MOST_SERIAL),
+        Prior(UNITS[first + SERIAL], serial, MOST_SERIAL / 2),
     ]

@@ -196,8 +196,8 @@ def _with_the_models_gain(camera: SkyCalibration, prior: ModelPrior) -> SkyCalib
     covariance[:GAIN], covariance[:, :GAIN] = 0, 0
     covariance[:GAIN, :GAIN] = camera.covariance[:GAIN, :GAIN]
     noise = replace(prior.noise, read_noise=camera.noise.read_noise)
-    rejected = camera.rejected - {GAIN}
-    return replace(camera, noise=noise, covariance=covariance, check=kept.check, rejected=rejected)
+    camera = replace(camera, rejected=camera.rejected - {GAIN}, freed=camera.freed - {GAIN})
+    return replace(camera, noise=noise, covariance=covariance, check=kept.check)
 
 
 def zero_margin(camera: SkyCalibration) -> float:

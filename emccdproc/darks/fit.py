@@ -203,9 +203,11 @@ def _warn_of_poor_fit(rounds: DarkRounds, found: Interference, part: Part) -> No
             f"{part.name} has so few events that the gain is known only to {relative_error:.0%}. "
             "Pass more frames."
         )
-    findings = list(found.findings)
-    # Under light, the fault may be the light's, and only a gross one is the camera's for sure.
-    least = POOR_FIT * histogram.observed.sum() * (fit.noise.parallel > LIT_RATE)
+    # An overscan that comes off row by row leaves its own noise in each row, as users know.
+    findings = ([] if "overscan" in part.info.subtracted else found.shared_noise) + found.findings
+    # Light changes the shape a little, and so does the noise of whatever was subtracted.
+    pure = fit.noise.parallel < LIT_RATE and not part.info.subtracted
+    least = 0 if pure else POOR_FIT * histogram.observed.sum()
     if histogram.excess > least and not fit.by_cumulants and relative_error > NOTABLE_GAIN_ERROR:
         reduced = histogram.deviance / histogram.degrees_of_freedom
         findings.append(f"the histogram has another shape (reduced deviance {reduced:.1f})")
@@ -220,11 +222,13 @@ def _warn_of_poor_fit(rounds: DarkRounds, found: Interference, part: Part) -> No
 def _charge_gradient(rounds: DarkRounds, sums: DarkSums) -> dict[str, Any]:
     """Return the model's arguments for clock-induced charge that changes across the chip."""
     noise, found = rounds.noise, {}
-    number = sums.pixels[0] * rounds.sky
+    number = sums.pixels[0] * rounds.faint
     for name, axis in (("row_cic", 1), ("column_cic", 0)):
-        means = profiles.line_means(rounds.signal / noise.gain, rounds.sky, axis)[0]
+        means = profiles.line_means(rounds.signal / noise.gain, rounds.faint, axis)[0]
         variances = np.array([noise.dark_variance, rounds.structure_variance]) / noise.gain**2
         profile = profiles.charge_profile(means, number.sum(axis=axis), *variances)
+        # The model's own charge is that of the pixels that it was fitted on.
+        profile -= np.average(profile, weights=rounds.sky.sum(axis=axis) + 1e-9)
         found[name] = profile if profile.any() else None
     return found
 

@@ -28,6 +28,7 @@ _LINE = 2
 class Interference:
     """What was found, and the variances that it adds to those of the bias and the gain."""
 
+    shared_noise: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     bias_variance: float = 0.0
     gain_variance: float = 0.0
@@ -52,7 +53,7 @@ def find_shared_noise(cleaned: Cube, pixels: Mask, read_noise: float, found: Int
         shared, pick_up = float(excess[0]), 2 * float(excess[1:].sum())
         found.bias_variance += shared * length / n_samples
         if shared > _NOTABLE_SHARED_NOISE * read_noise**2:
-            found.findings.append(
+            found.shared_noise.append(
                 f"each {line} shares a noise of {math.sqrt(shared):.2g} ADU, so a sum along a "
                 f"{line} has {math.sqrt(power[0] / power.mean()):.1f} times its stated error"
             )

@@ -161,7 +161,7 @@ def _share_of(means: Array, scatter: float, zeros: Array, noise: float) -> tuple
 
 def charge_profile(means: Array, samples: Array, variance: float, floor: float) -> Array:
     """
-    Return the smooth part of the ``means`` of lines, if it is significant, about its own mean.
+    Return the smooth part of the ``means`` of lines, or zeros if they are level.
 
     Each has some ``samples`` of this ``variance``, and a further variance ``floor``.
     """
@@ -176,5 +176,4 @@ def charge_profile(means: Array, samples: Array, variance: float, floor: float) 
     if not significant.size:
         return np.zeros(len(means))
     pulls[significant[-1] + 2 :] = 0
-    profile = basis @ np.linalg.solve(triangle, pulls)
-    return profile - np.average(profile, weights=samples)
+    return basis @ np.linalg.solve(triangle, pulls)

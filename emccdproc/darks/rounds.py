@@ -64,7 +64,7 @@ class DarkRounds:
 
     def choose_pixels(self, signal: Image, n_frames: int, usable: Mask, slack: bool) -> None:
         """Choose the sky by each pixel's mean ``signal``, and the pixels that are not far above."""
-        noise = replace(self.noise, parallel=0.0)
+        noise = replace(self.noise, parallel=min(self.noise.parallel, LIT_RATE))
         flux, room = signal / noise.gain, slack * _STRUCTURE_SLACK * noise.sigma / noise.gain
         self.sky = sky_pixels(flux, n_frames, noise, usable, room)
         self.luck = luck_of_sky(flux, n_frames, noise, self.sky)

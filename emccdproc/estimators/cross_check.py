@@ -118,6 +118,7 @@ class _Limits:
     def __init__(self, pixels: _Differences) -> None:
         self._pixels = pixels
         self.bias, self.cap = np.zeros_like(pixels.value), np.ones_like(pixels.value)
+        self.any_clear = False
 
     def add(self, where: Any, bias: Array, clear_bias: Array, noise: Array) -> None:
         """
@@ -127,6 +128,7 @@ class _Limits:
         ``clear_bias``, no more is left than the tolerated loss and the pool's ``noise``.
         """
         self.bias[where] = np.maximum(self.bias[where], bias)
+        self.any_clear |= bool(np.any(clear_bias > 0))
         allowed = TOLERATED_LOSS * self._pixels.photons[where] + noise + _TINY
         self.cap[where] = np.minimum(self.cap[where], allowed / np.maximum(clear_bias, allowed))
 
@@ -140,6 +142,9 @@ def cross_check(evidence: Evidence, counting: Unbiased, calibration: Calibration
     if not contrast and losing.any():
         unit = max(pixels.unit[losing].sum(), _TINY)
         contrast = math.sqrt(max(pixels.value[losing].sum(), 0) / unit)
+    if contrast is None and not limits.any_clear:
+        # Light that passes every test is counted as steady, so that no pixel depends on another.
+        return CrossCheck(*(np.full_like(pixels.value, each) for each in (1, 0, 0)), None)
     squared_bias = limits.bias**2 / pixels.variance
     weight = np.minimum(1 / (1 + squared_bias), limits.cap)
     missed = np.clip(pixels.value, 0, limits.bias) / np.maximum(pixels.photons, 1)

@@ -51,7 +51,7 @@ def count_cards(
         "EMADUPH": noise.gain,
         "EMADUERR": calibration.on_sky.gain_error,
         "EMADUMOD": model.adu_per_photon,
-        "EMADUSRC": "sky" if GAIN in calibration.on_sky.rejected else "model",
+        "EMADUSRC": "sky" if GAIN in calibration.on_sky.freed else "model",
         "EMADUCHK": calibration.on_sky.check,
         "EMRDNOIS": noise.read_noise,
         "EMBIAS": model.bias,

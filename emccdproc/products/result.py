@@ -167,7 +167,7 @@ def _warn_of_calibration(
     """Warn of a large shared error, unless darkness could have given the ``total``."""
     # The errors are those of frames without light, in which the gain matters little.
     moved = plain_sensitivity(estimator.noise, 0.0, 1.0) - estimator.excess_sensitivity[0]
-    shared = samples * shared_error(moved, calibration.on_sky.covariance)
+    shared = samples * shared_error(moved, calibration.covariance())
     chance = math.sqrt(samples * estimator.response.variance(estimator.influence())[0])
     if total > critical_sigmas() * math.hypot(chance, shared):
         warn(
@@ -181,7 +181,7 @@ def _warn_if_negative(
     found: Estimate, estimator: Estimator, calibration: Calibration, source: str
 ) -> None:
     """Warn if the plain sum is lower than darkness and the errors of calibration allow."""
-    noise, covariance, usable = estimator.noise, calibration.on_sky.covariance, found.count > 0
+    noise, covariance, usable = estimator.noise, calibration.covariance(), found.count > 0
     flux = found.proportional[usable].sum() / found.count.sum()
     n_planes = len(found.count)
     variance = noise.dark_variance * n_planes / found.count.sum()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from emccdproc import EMCCDWarning, bayes_photon_count, count_in_bins, simulate_frames
-from emccdproc.calibration.posterior import SkyCalibration
+from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.model import noise_of
@@ -27,7 +27,7 @@ def state_errors(monkeypatch):
 
     def state(errors):
         vector = np.array([errors.get(index, 0.0) for index in range(RATE + 1)])
-        monkeypatch.setattr(SkyCalibration, "covariance", np.outer(vector, vector), raising=False)
+        monkeypatch.setattr(Calibration, "covariance", lambda *_: np.outer(vector, vector))
 
     return state
 

@@ -52,12 +52,12 @@ class Outcome:
         return bool(self.wrong) and not self.said
 
 
-def reduce(darks, frames):
+def reduce(darks, frames, **options):
     if darks is None:
         model = emccdproc.emccd_dark_fit(frames, lit=True, threads=1)
     else:
         model = emccdproc.emccd_dark_fit(darks, threads=1)
-    return emccdproc.bayes_photon_count(frames, model, threads=1)
+    return emccdproc.bayes_photon_count(frames, model, threads=1, **options)
 
 
 def judge(draw):
@@ -85,12 +85,10 @@ def judge(draw):
         _judge_scatter(outcome, truth.image[good], residual[good], variance[good], weights[good])
     if not draw.scene.steady and draw.scene.n_stars:
         stars = good & (draw.scene.stars >= STAR_EDGE * draw.scene.stars.max())
-        plain = draw.plain_sum(frames)
-        estimates = {
-            "counted": image.data,
-            "ideal": plain,
-            "same_gain": plain * truth.gain / image.meta["EMADUPH"],
-        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            plain = reduce(darks, frames, method="proportional").data
+        estimates = {"counted": image.data, "plain": plain, "ideal": draw.plain_sum(frames)}
         outcome.squared_errors = {
             name: float((weights * (estimate - truth.image) ** 2)[stars].sum())
             for name, estimate in estimates.items()

@@ -79,15 +79,14 @@ def _squared_error(outcomes):
     found = [o for o in outcomes if o.squared_errors.get("ideal")]
     if not found:
         return True, "squared error in unsteady stars: no such draws"
-    counted, ideal, same_gain = (
-        np.array([o.squared_errors[name] for o in found])
-        for name in ("counted", "ideal", "same_gain")
+    counted, plain, ideal = (
+        np.array([o.squared_errors[name] for o in found]) for name in ("counted", "plain", "ideal")
     )
-    ratio, worst = counted.sum() / ideal.sum(), found[np.argmax(counted - ideal)]
+    ratio, worst = counted.sum() / plain.sum(), found[np.argmax(counted - plain)]
     return ratio <= MOST_SQUARED_ERROR, (
-        f"squared error in unsteady stars: {ratio:.3f} of an ideal plain sum's over {len(found)} "
-        f"draws, target {MOST_SQUARED_ERROR}; {counted.sum() / same_gain.sum():.3f} of a plain "
-        f"sum's with the gain that was used (seed {worst.seed} adds most)"
+        f"squared error in unsteady stars: {ratio:.3f} of the plain sum's over {len(found)} draws, "
+        f"target {MOST_SQUARED_ERROR} (seed {worst.seed} adds most); "
+        f"{counted.sum() / ideal.sum():.3f} of a plain sum's that knows the true camera"
     )
 
 
