@@ -16,6 +16,7 @@ from emccdproc.calibration.mismatch import check_noise_floor
 from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.posterior import SkyCalibration
 from emccdproc.calibration.rough import rough_zero
+from emccdproc.calibration.sky import LEAST_TO_CENTRE
 from emccdproc.calibration.survey import Survey, cleaned_head, zero_margin
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
 from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch
@@ -129,7 +130,7 @@ def calibrate(
     expected, offsets = search.expected(raw), bias_map(model, part.shape)
     # An ADC starts at 0, and subtracting a bias moves that down by as much.
     floor = min(min(found, expected) - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)
-    samples = mask_below(samples, floor)
+    samples = _until_repeated(mask_below(samples, floor))
 
     trail = Trail(model.trail, model.readout_direction, model.trail_axis)
     baseline = Baseline(found, offsets * raw, trail)
@@ -167,10 +168,19 @@ def calibrate(
     dark_current = 0.0 if "dark_current" in skip else model.dark_current or 0.0
     gradient = cic_map(model, part.shape)
     return Calibration(
-        options, zero, on_sky, len(head), grid, hot, overscan, np.fmax(robust_mean, 0), limits,
+        options, zero, on_sky, len(samples), grid, hot, overscan, np.fmax(robust_mean, 0), limits,
         floor, saturation, brightest, contrast, exposure, dark_current,
         gradient if gradient.any() else None, offset_error, treatment,
     )  # fmt: skip
+
+
+def _until_repeated(samples: Cube) -> Cube:
+    """Return one turn of frames that come round in a loop, whose noise would pass for light."""
+    rows = samples.reshape(len(samples), -1)
+    for period in np.flatnonzero((rows[:, :16] == rows[0, :16]).all(axis=1))[1:4]:
+        if period >= LEAST_TO_CENTRE and np.array_equal(rows[period:], rows[:-period]):
+            return samples[:period]
+    return samples
 
 
 def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EMCCDModel:

@@ -27,7 +27,7 @@ _SAME_GAIN, _NOTABLE_DRIFT = (0.6, 1.6), 0.05
 # 0.71, and subtracting one raw frame as a bias gives 1.41.
 _SAME_READ_NOISE, _WITH_A_MASTER = (0.87, 1.25), 1.6
 # Beyond the square of those limits, or at this share of the tail, frames are refused.
-_LEAST_TAIL = 0.25
+_LEAST_TAIL = 0.1
 # Deviance per sample at which a sky has another shape. Interpolated frames have several times
 # this, and the real frames in the tests less. A master bias's own charge adds to it.
 POOR_FIT, _POOR_FIT_WITH_A_MASTER = 0.01, 0.05
@@ -45,7 +45,7 @@ def _mismatch(part: Part, finding: str, fatal: bool) -> None:
 
 
 def check_noise_floor(part: Part, samples: Cube, noise: Noise, error: float) -> None:
-    """Raise if the frames are quieter than a read noise of this ``error``, as no light can cause."""
+    """Raise if the frames are quieter than a read noise of this ``error``. No light does that."""
     some = samples[:4] if samples[:4].size > 2**16 else samples
     sigma = rough_camera(some, noise, 2**16)[1].sigma
     # The rough value comes from a quartile of half the samples, and few samples shrink it.

@@ -47,6 +47,8 @@ _SHARED = frozenset({BIAS, READ_NOISE, GAIN, SERIAL})
 _VAGUE_VARIANCE, _VAGUE_GAIN = 2.0, 1.0
 # A difference of so many standard errors needs no second fit to confirm it.
 _BEYOND_DOUBT = 30
+# The chi-square that a parameter must gain to improve an estimate: Akaike's criterion.
+_WORTH_A_PARAMETER = 2
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,7 @@ def fit_with_prior(
     prior: ModelPrior, sums: SkySums, overscan: Histogram | None, bins: Bins,
     starts: list[tuple[float, Noise]], luck: float,
 ) -> SkyFit:  # fmt: skip
-    """Fit the darks and the sky, with nothing in common yet. Signals count from the model's zero."""
+    """Fit the darks and the sky, not yet tied. Signals count from the model's zero."""
     known, others = prior.noise, list[Term]()
     weight = 1.0
     if prior.darks is not None:
@@ -212,6 +214,7 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
     differences = UNITS[:RATE] - UNITS[DARKS : DARKS + RATE]
     scatter = differences @ fit.solution.covariance @ differences.T
     scatter[BIAS, BIAS] += wander**2 if BIAS in shared else 0
+    scatter[GAIN, GAIN] += fit.doubt**2
     far = np.abs(differences @ fit.solution.values) > _BEYOND_DOUBT * np.sqrt(np.diag(scatter))
 
     @functools.cache
@@ -229,9 +232,17 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
         if not (changed := {k for k in kept if is_rare(gains[k]) and not is_rare(best - gains[k])}):
             break
         kept -= changed
-    rejected = {k for k in near - kept if is_rare(chi_square(kept | {k}) - chi_square(kept))}
-    rejected, solution = frozenset(rejected | (shared - near)), tied(kept)
-    chosen = [BIAS, READ_NOISE, GAIN, DARKS + SERIAL, DARKS + RATE]
+    proven = {k for k in near - kept if is_rare(chi_square(kept | {k}) - chi_square(kept))}
+    rejected, solution = (shared - near) | proven, tied(kept)
+    if BIAS in kept and prior.darks is not None and chi_square(kept) > _WORTH_A_PARAMETER:
+        # A zero often moves between darks and night, and by too little to prove. So the tie
+        # gives way by as much as the difference has beyond chance.
+        gained = chi_square(kept) - chi_square(kept - {BIAS})
+        if gained > _WORTH_A_PARAMETER:
+            moved = differences[BIAS] @ tied(kept - {BIAS}).values
+            further = moved * math.sqrt(1 - _WORTH_A_PARAMETER / gained)
+            solution = _tied(fit, kept, math.hypot(wander, further))
+    chosen = [BIAS, READ_NOISE, GAIN + DARKS * (GAIN in kept), DARKS + SERIAL, DARKS + RATE]
     zero, variance, gain, serial, rate = solution.values[chosen].tolist()
     by_frame, by_pixel, _ = fit.unevenness
     noise = replace(prior.noise, gain=gain, serial=serial, parallel=rate)
@@ -239,6 +250,7 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
     if offsets or variance != prior.values[READ_NOISE]:
         noise = replace(noise, read_noise=math.sqrt(variance + offsets))
     covariance = prior.scaled(solution.covariance[np.ix_(chosen, chosen)], noise)
+    covariance[GAIN, GAIN] += fit.doubt**2 * (GAIN not in kept)
     return SkyCalibration(
         noise, covariance, _check(fit, scatter, kept, rejected), zero, rejected, _SHARED - kept,
         by_frame.offsets, fit.histogram,
@@ -249,8 +261,8 @@ def _tied(fit: SkyFit, which: frozenset[int], wander: float) -> Solution:
     """Return the best fit in which the sky has ``which`` of the darks' parameters."""
     terms, design, free = list(fit.terms), UNITS.copy(), fit.free.copy()
     for k in which:
-        if k == BIAS and wander:
-            terms.append(Prior(UNITS[BIAS] - UNITS[DARKS + BIAS], 0.0, wander))
+        if slack := {BIAS: wander, GAIN: fit.doubt}.get(k):
+            terms.append(Prior(UNITS[k] - UNITS[DARKS + k], 0.0, slack))
         else:
             design[k], free[k] = UNITS[DARKS + k], False
     # Start from whichever side knows each parameter better, and keep the sky's mean signal.
@@ -270,10 +282,12 @@ def _tied(fit: SkyFit, which: frozenset[int], wander: float) -> Solution:
 
 def _check(fit: SkyFit, scatter: Array, kept: frozenset[int], rejected: frozenset[int]) -> str:
     """Say how the gain was checked, and how small a change would have shown."""
-    given = sorted(kept | {GAIN})
-    place = given.index(GAIN)
-    error = np.linalg.pinv(scatter[np.ix_(given, given)], 1e-30)[place, place] ** -0.5
-    share = error / fit.solution.values[DARKS + GAIN]
+    others, variance = sorted(kept - {GAIN}), scatter[GAIN, GAIN]
+    if others:
+        # Less what the other ties explain of it.
+        shared = scatter[others, GAIN]
+        variance -= shared @ np.linalg.lstsq(scatter[np.ix_(others, others)], shared, None)[0]
+    share = math.sqrt(max(variance, 0)) / fit.solution.values[DARKS + GAIN]
     if not share < _VAGUE_GAIN / 2:
         return "no, the sky holds too few photons"
     verdict = "agrees with" if GAIN in kept else "differs from" if GAIN in rejected else "replaces"

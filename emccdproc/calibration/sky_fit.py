@@ -47,6 +47,8 @@ _OUTLIERS = 1e-5
 # A grid serves read noises and gains down to this share of its own.
 _LEAST_SCALE = 0.3
 _MOST_GRIDS = 5
+# The error of the gain before any data, as a share. It keeps a fit of very few events finite.
+_ANY_GAIN = 3
 # Diagonal neighbours share two thirds of the variance of light with an FWHM of 2.6 pixels.
 _UNSEEN_PATCHES = 0.5
 
@@ -67,6 +69,8 @@ class SkyFit:
     by_cumulants: bool = False
     #: The best values before the skies were trusted less, if they were.
     at_full_weight: Array | None = None
+    #: How far the gain that the skies show may be from the true one, beyond the fit's error.
+    doubt: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,8 @@ class SkyProblem:
         patches, noise = best.unevenness[2], best.noise
         unseen = patches.light / 2 + patches.skew / (6 * noise.gain)
         unseen *= _UNSEEN_PATCHES / (max(noise.parallel, 1e-9) * noise.gain)
-        return _widened(best, math.hypot(self.luck * noise.gain, unseen))
+        doubt = math.hypot(self.luck * noise.gain, unseen, best.doubt) / math.sqrt(self.weight)
+        return replace(best, doubt=doubt * (2 * doubt > best.solution.errors[GAIN]))
 
     def _fit_histograms(self, zero: float, noise: Noise) -> SkyFit:
         values = np.concatenate([parameters_of(noise, zero), self.further])
@@ -181,7 +186,7 @@ class SkyProblem:
             fit = replace(fit, terms=list(terms), solution=other, noise=noise)
             return replace(fit, by_cumulants=True, at_full_weight=None)
         difference = other.values[GAIN] - values[GAIN]
-        return _widened(fit, difference / 2) if is_rare((difference / other_error) ** 2) else fit
+        return replace(fit, doubt=abs(difference) / 2 * is_rare((difference / other_error) ** 2))
 
 
 def _off_the_saddle(terms: list[Term], first: Solution, free: Mask, lowest: Array) -> Solution:
@@ -215,12 +220,6 @@ def _lowest(noise: Noise) -> Array:
     return np.array([*camera, 0, -np.inf, 0, -np.inf, 1e-9, 1e-9, 0, 0])
 
 
-def _widened(fit: SkyFit, further: float) -> SkyFit:
-    """Trust the skies so much less that the gain gets a ``further`` error, if that matters."""
-    share = further / max(float(fit.solution.errors[GAIN]), 1e-30)
-    return _weighted(fit, 1 / (1 + share**2)) if abs(share) > 0.5 else fit
-
-
 def _weighted(fit: SkyFit, weight: float) -> SkyFit:
     """Trust the skies less, which widens the errors. They are the first terms of the fit."""
     if weight == 1:
@@ -249,6 +248,7 @@ def vague_priors(noise: Noise, first: int = 0, centred: bool = False) -> list[Te
     # A read noise that is larger than the photon is plain to see, and must not be pulled down.
     scale = max(noise.gain, noise.sigma) ** 2
     return [
+        Prior(UNITS[first + GAIN], noise.gain, _ANY_GAIN * noise.gain),
         Prior(UNITS[first + READ_NOISE], variance, variance_error * scale),
         Prior(UNITS[first + SERIAL], serial, serial_error, heavy_tails=True),
         Prior(UNITS[first + SERIAL], serial, MOST_SERIAL / 2),

@@ -66,10 +66,14 @@ def refined_trail(
         responses = Centred.of(np.clip(cleaned, zero - reach, zero + reach), sky).residuals
         responses /= in_peak
         found, error = trail.refined(residuals, responses, settled=settled)
-        # A large one pushes them out of the peak.
-        if abs(found.taps[0] - trail.taps[0]) * noise.gain < noise.sigma / 10:
+        if found == trail:
             return found, error
-        settled = False
+        # A large one pushes them out of the peak, and only the samples themselves show its size.
+        linear = trail.refined(residuals, residuals, settled=False)
+        more = abs(linear[0].taps[0] - trail.taps[0]) * noise.gain
+        return (
+            linear if more > max(noise.sigma / 10, 3 * linear[1] * noise.gain) else (found, error)
+        )
     return trail.refined(residuals, residuals, settled=settled)
 
 
@@ -144,10 +148,11 @@ class Survey:
         rate = max(sums.cumulants.mean - found - light.serial_mean, 0) / light.gain
         starts = [(found, replace(light, parallel=rate))]
         starts += sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])
-        flux = (head.mean - found) / light.gain
-        fit = fit_with_prior(
-            prior, sums, overscan, bins, starts, luck_of_sky(flux, len(cleaned), light, sky)
-        )
+        luck = luck_of_sky((head.mean - found) / light.gain, len(cleaned), light, sky)
+        if len(cleaned) == 1:
+            # In one frame, light that changes from pixel to pixel by its mean adds half of it.
+            luck = math.hypot(luck, rate / 2)
+        fit = fit_with_prior(prior, sums, overscan, bins, starts, luck)
         # A trail that is a little off moves the sky as a zero does.
         trail_offset = math.hypot(trail_error, baseline.trail.remainder) * rate * light.gain
         wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))

@@ -24,6 +24,7 @@ _LEAST_IN_TAIL = 2
 _LEAST_IN_BIN = 5
 # With so many in a bin its count is normal, as the test for uneven codes needs.
 _FULL_BIN = 100
+_WIDEST_GRID = 8
 # More is a misfit: the worst real ADC in the tests has a third of it.
 _MOST_CODE_SCATTER = 0.3
 
@@ -93,6 +94,8 @@ class HistogramTerm:
         # Whole ADU leave a ripple on a narrow peak; this size is from simulated darks.
         self.scatter = 0.015 / start.finest_detail**3 if start.finest_detail < 3 else 0.0
         last = max(bins.centres[-1], zero + start.reach(0)) + 5 * start.gain
+        # A camera that reaches far beyond the bins is no fit, and must not take the memory.
+        last = min(last, bins.first + _WIDEST_GRID * bins.width * bins.size)
         self._grid = Grid(
             replace(start, read_noise=start.finest_detail / 2), bins.first, last, bins.width
         )

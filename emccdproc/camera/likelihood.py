@@ -47,7 +47,9 @@ class Linked:
 
     def __call__(self, values: Array, free: Mask) -> Quadratic:
         design, weight = self.design, self.weight
-        cost, score, information = self.term(self.own(values), design[:, free].any(axis=1))
+        cost, score, information = self.term(
+            self.own(values), np.asarray(design[:, free].any(axis=1))
+        )
         return Quadratic(
             weight * cost, weight * score @ design, weight * design.T @ information @ design
         )
@@ -89,7 +91,8 @@ class Solution:
 
 def total_of(terms: Sequence[Term], values: Array, free: Mask) -> Quadratic:
     """Return the product of the terms."""
-    return Quadratic(*map(sum, zip(*(term(values, free) for term in terms), strict=True)))
+    costs, scores, informations = zip(*(term(values, free) for term in terms), strict=True)
+    return Quadratic(sum(costs), np.sum(scores, axis=0), np.sum(informations, axis=0))
 
 
 def maximise(terms: Sequence[Term], values: Array, free: Mask, lowest: Array) -> Solution:

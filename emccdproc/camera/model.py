@@ -298,7 +298,8 @@ def noise_of(model: EMCCDModel, exposure: float | None = None) -> Noise:
 
 #: The arguments that belong to one part of the detector, and the axes of a frame that they span.
 MAPS = {
-    "row_bias": (0,), "column_bias": (1,), "row_cic": (0,), "column_cic": (1,), "hot_pixels": (0, 1),
+    "row_bias": (0,), "column_bias": (1,), "row_cic": (0,), "column_cic": (1,),
+    "hot_pixels": (0, 1),
 }  # fmt: skip
 
 

@@ -161,7 +161,7 @@ def _fit_in_rounds(
         rounds.update(applied, sums)
     else:
         runner.report(len(head), len(head))
-    _check_gain(rounds, stack.first)
+    _check_gain(rounds, sums, stack.first)
     return rounds, sums, found
 
 
@@ -174,19 +174,24 @@ def _first_guess(samples: Cube, overscan: Mask, skip: frozenset[str], n_stages: 
     return rounds
 
 
-def _check_gain(rounds: DarkRounds, part: Part) -> None:
-    remedy = "Use the EM amplifier at a gain of some hundreds; if it was on, pass"
-    if rounds.fit is None or rounds.noise.parallel > _BRIGHTEST_SKY:
-        raise ValueError(
-            f"EM gain seems to be off, or too low to fit: the histogram of {part.name} has no tail "
-            f"of amplified electrons beyond its read noise. {remedy} more frames, or fainter ones."
-        )
-    noise, error = rounds.fit.noise, rounds.fit.solution.errors[GAIN]
-    if noise.gain + critical_sigmas() * error < _LEAST_PHOTON * noise.sigma:
-        raise ValueError(
-            f"The EM gain of {part.name} is too low for counting: a photon is only "
-            f"{noise.gain / noise.sigma:.2f} read noises. {remedy} frames of a higher gain."
-        )
+def _check_gain(rounds: DarkRounds, sums: DarkSums, part: Part) -> None:
+    remedy = "Use the EM amplifier at a gain of some hundreds"
+    fit, least = rounds.fit, _LEAST_PHOTON * rounds.noise.sigma
+    if fit is not None and fit.noise.parallel < _BRIGHTEST_SKY:
+        if fit.noise.gain + critical_sigmas() * fit.solution.errors[GAIN] > least:
+            return
+        # Amplified electrons have a fourth cumulant to match their third, and shot noise has not.
+        measured = next(iter(sums.skies.values())).cumulants
+        if measured.fourth > 4 * least * measured.third:
+            raise ValueError(
+                f"The EM gain of {part.name} is too low for counting: a photon is only "
+                f"{fit.noise.gain / fit.noise.sigma:.2f} read noises. {remedy}."
+            )
+    raise ValueError(
+        f"EM gain seems to be off, or too low to fit: the histogram of {part.name} has no tail of "
+        f"amplified electrons beyond its read noise. {remedy}; if it was on, pass more frames, "
+        "or fainter ones."
+    )
 
 
 def _warn_of_poor_fit(rounds: DarkRounds, found: Interference, part: Part) -> None:
@@ -222,9 +227,9 @@ def _warn_of_poor_fit(rounds: DarkRounds, found: Interference, part: Part) -> No
 def _charge_gradient(rounds: DarkRounds, sums: DarkSums) -> dict[str, Any]:
     """Return the model's arguments for clock-induced charge that changes across the chip."""
     noise, found = rounds.noise, {}
-    number = sums.pixels[0] * rounds.faint
+    number = sums.clean_pixels[0] * rounds.faint
     for name, axis in (("row_cic", 1), ("column_cic", 0)):
-        means = profiles.line_means(rounds.signal / noise.gain, rounds.faint, axis)[0]
+        means = profiles.line_means(rounds.signal / noise.gain, number > 0, axis)[0]
         variances = np.array([noise.dark_variance, rounds.structure_variance]) / noise.gain**2
         profile = profiles.charge_profile(means, number.sum(axis=axis), *variances)
         # The model's own charge is that of the pixels that it was fitted on.

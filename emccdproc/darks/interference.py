@@ -35,7 +35,7 @@ class Interference:
 
 
 def find_shared_noise(cleaned: Cube, pixels: Mask, read_noise: float, found: Interference) -> None:
-    """Look for lines in the spectrum of the noise: at zero for whole rows, elsewhere for pick-up."""
+    """Look for lines in the noise's spectrum: at zero for whole rows, elsewhere for pick-up."""
     residuals = Centred.of(cleaned, pixels).residuals
     for axis, line in ((2, "row"), (1, "column")):
         length, n_samples = residuals.shape[axis], max(np.count_nonzero(residuals), 1)

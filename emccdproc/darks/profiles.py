@@ -51,7 +51,7 @@ def _flickers(zeros: Image, pixels: Mask, errors: Image) -> Mask:
     """Return the patches whose zeros are too low for their row and column, as under seeing."""
     left = np.ma.array(zeros, mask=~pixels)
     for axis in (0, 1, 0, 1):
-        left = left - np.ma.median(left, axis, keepdims=True)
+        left = left - np.ma.median(left, axis, keepdims=True)  # type: ignore[no-untyped-call]
     pulls = (left / errors).filled(0)
     low = np.minimum(pulls, 3 * ndimage.uniform_filter(pulls, 3)) < -critical_sigmas(pixels.size)
     return ndimage.binary_dilation(low, np.ones((5, 5)))
@@ -130,7 +130,7 @@ def _wiener(profile: Array, noise: float) -> tuple[Array, float]:
         return np.zeros(len(profile)), noise * max(float(excess), 0) / len(profile)
     weights = 1 - sizes / np.maximum(power, sizes)
     spectrum[1:] *= np.repeat(weights, sizes)
-    return fft.idct(spectrum, norm="ortho"), noise * (weights @ sizes) / len(profile)
+    return fft.idct(spectrum, norm="ortho"), noise * float(weights @ sizes) / len(profile)
 
 
 def _share_of(means: Array, scatter: float, zeros: Array, noise: float) -> tuple[Array, float]:
@@ -166,7 +166,7 @@ def charge_profile(means: Array, samples: Array, variance: float, floor: float) 
     Each has some ``samples`` of this ``variance``, and a further variance ``floor``.
     """
     weights = (samples > 0) / np.sqrt(variance / np.maximum(samples, 1) + floor)
-    degree = min(_CHARGE_DEGREE, np.count_nonzero(samples) - 1)
+    degree = min(_CHARGE_DEGREE, int(np.count_nonzero(samples)) - 1)
     if degree < 1:
         return np.zeros(len(means))
     basis = legendre.legvander(np.linspace(-1, 1, len(means)), degree)

@@ -17,13 +17,14 @@ from emccdproc.calibration.sky_fit import (
     FURTHER_RATE,
     HIDDEN_READ_NOISE,
     SIZE,
+    UNITS,
     USUAL_SERIAL,
     SkyFit,
     SkyProblem,
     vague_priors,
 )
 from emccdproc.calibration.survey import LEAST_SAMPLES, refined_trail
-from emccdproc.camera.histogram_fit import BIAS, Bins
+from emccdproc.camera.histogram_fit import BIAS, GAIN, Bins
 from emccdproc.camera.noise import Noise
 from emccdproc.darks import defects, profiles
 from emccdproc.darks.sums import DarkPass, DarkSums
@@ -56,7 +57,7 @@ class DarkRounds:
 
     def __post_init__(self) -> None:
         self.rows, self.columns = (np.zeros(size) for size in self.overscan.shape)
-        #: Each pixel's mean above the zero and the bias structure.
+        #: Each pixel's mean above the zero and the bias structure, without cosmic rays.
         self.signal = np.zeros(self.overscan.shape)
         self.hot = np.zeros_like(self.overscan)
         self.sky = self.faint = ~self.overscan
@@ -99,10 +100,11 @@ class DarkRounds:
         usable &= ~self.hot
         self.quiet = (outliers <= np.maximum(0.3 * number, 1)) & ~self.hot
         self.has_sources = defects.has_sources(number, outliers, usable)
+        clean = sums.clean_pixels[2] / np.maximum(sums.clean_pixels[0], 1) - residual
         if "bias_structure" not in self.skip:
-            self._measure_structure(applied, sums, head, signal)
+            self._measure_structure(applied, sums, head, clean)
         change = (self.rows - before.rows)[:, None] + self.columns - before.columns
-        self.signal = signal = signal - change * applied.baseline.offset_factor
+        signal, self.signal = np.array([signal, clean]) - change * applied.baseline.offset_factor
         moved = float(change.std()) / self.noise.sigma
         self.choose_pixels(signal, int(sums.zero_sums[0]), usable, slack=moved > 1)
         if head is not None:
@@ -190,10 +192,10 @@ def fit_skies(
     free = np.arange(SIZE - FURTHER_RATE) < timed
     skies = [(exposure * timed, sums) for exposure, sums in skies]
     fit = SkyProblem(bins, skies, vague_priors, np.zeros(len(free)), free, luck=luck).fit(starts)
-    if fit.at_full_weight is None:
-        return fit
     # A poor fit has wider errors, but that is no reason to let vague priors move it.
-    return replace(fit, solution=replace(fit.solution, values=fit.at_full_weight))
+    values = fit.solution.values if fit.at_full_weight is None else fit.at_full_weight
+    covariance = fit.solution.covariance + np.outer(UNITS[GAIN], UNITS[GAIN]) * fit.doubt**2
+    return replace(fit, solution=replace(fit.solution, values=values, covariance=covariance))
 
 
 def _as_samples(bins: Bins, counts: Array) -> Array:

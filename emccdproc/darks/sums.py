@@ -1,5 +1,6 @@
 """What one pass over the darks gathers. Sums of different frames add."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -23,6 +24,8 @@ class DarkSums:
     skies: dict[float, SkySums]
     #: For each pixel: samples, those far from the bias, and their sum.
     pixels: Array
+    #: The same without the rows that cosmic rays have hit.
+    clean_pixels: Array
     #: A histogram for each column, and for each row.
     columns: Histogram
     rows: Histogram
@@ -61,9 +64,10 @@ class DarkPass:
         frame_zeros = self.baseline.frame_zeros(samples)
         cleaned = self.baseline.subtract(samples, frame_zeros)
         _, height, width = cleaned.shape
-        pixels = np.zeros((3, height, width))
+        pixels, clean_pixels = np.zeros((2, 3, height, width))
         _add_pixels(cleaned, 5 * self.noise.sigma, self.noise.reach(0), pixels)
         mask_cosmic_ray_rows(cleaned, self.quiet, self.noise.reach(0) * 0.75)
+        _add_pixels(cleaned, math.inf, math.inf, clean_pixels)
 
         exposures = np.nan_to_num(chunk.exposure, nan=-1)
         skies = {}
@@ -77,7 +81,7 @@ class DarkPass:
         lines = np.where(self.lines, cleaned, np.float32(np.nan))
         _add_lines(lines, DITHER, chunk.index[0], core, columns, rows)
         zero_sums = np.array([len(frame_zeros), frame_zeros.sum(), frame_zeros @ frame_zeros])
-        return DarkSums(skies, pixels, columns, rows, zero_sums), cleaned
+        return DarkSums(skies, pixels, clean_pixels, columns, rows, zero_sums), cleaned
 
 
 @kernel

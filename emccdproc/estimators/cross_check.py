@@ -144,7 +144,8 @@ def cross_check(evidence: Evidence, counting: Unbiased, calibration: Calibration
         contrast = math.sqrt(max(pixels.value[losing].sum(), 0) / unit)
     if contrast is None and not limits.any_clear:
         # Light that passes every test is counted as steady, so that no pixel depends on another.
-        return CrossCheck(*(np.full_like(pixels.value, each) for each in (1, 0, 0)), None)
+        nothing = np.zeros_like(pixels.value)
+        return CrossCheck(nothing + 1, nothing, nothing, None)
     squared_bias = limits.bias**2 / pixels.variance
     weight = np.minimum(1 / (1 + squared_bias), limits.cap)
     missed = np.clip(pixels.value, 0, limits.bias) / np.maximum(pixels.photons, 1)
