@@ -106,15 +106,15 @@ class Trail(NamedTuple):
         if not self.shares or lines.shape[1] < _EDGE or np.unique(lines[known, _EDGE - 1]).size < 3:
             return outside
         share, edge = self.shares[0], lines[known, :_EDGE].astype(float)
-        light, steps = edge[:, -1] - edge[:, -1].mean(), edge[:, :-2] - edge[:, -2:-1]
+        light, steps = edge[:, -1] - edge[:, -1].mean(), -np.diff(edge[:, :-1])
         slopes = light @ steps / (light @ light)
         left = steps[:, 0] - steps[:, 0].mean() - slopes[0] * light
         error = np.linalg.norm(light * left) / (light @ light)
         # The first pixel has the trail, and undoing that leaves its square in the second.
-        slopes[:2] -= share, -(share**2)
+        slopes[0] -= share + share**2
         critical = -special.stdtrit(light.size - 2, FALSE_ALARM)
         if np.abs(slopes).max() < abs(share) / 3 and abs(share) > critical * error:
-            target[known, 0] = share * light + steps[:, 0].mean()
+            target[known, 0] = share * light + steps[:, 0].mean() / (1 + share)
         return outside
 
     def refined(self, residuals: Cube, responses: Cube, *, settled: bool) -> tuple[Self, float]:

@@ -29,7 +29,7 @@ from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.model import EMCCDModel, FitReport
 from emccdproc.camera.noise import Noise
 from emccdproc.darks import interference, profiles
-from emccdproc.darks.interference import NOTABLE_GAIN_ERROR, Interference
+from emccdproc.darks.interference import Interference
 from emccdproc.darks.rounds import LIT_RATE, DarkRounds
 from emccdproc.darks.sums import DarkSums
 from emccdproc.io.checks import check_countable, overscan_of
@@ -48,6 +48,9 @@ _BRIGHTEST_SKY = 100
 _LEAST_PHOTON = 0.5
 # So many amplified electrons fix the gain to 10%.
 _ENOUGH_EVENTS = 100
+# Deviance per sample at which darks have another shape: half of what two read noises a fifth apart
+# give. Enough samples show a smaller misfit in any camera, and that only widens the errors.
+_POOR_DARK_FIT = 2e-4
 
 
 def emccd_dark_fit(
@@ -161,7 +164,7 @@ def _fit_in_rounds(
         rounds.update(applied, sums)
     else:
         runner.report(len(head), len(head))
-    _check_gain(rounds, sums, stack.first)
+    _check_gain(rounds, found, stack.first)
     return rounds, sums, found
 
 
@@ -174,18 +177,16 @@ def _first_guess(samples: Cube, overscan: Mask, skip: frozenset[str], n_stages: 
     return rounds
 
 
-def _check_gain(rounds: DarkRounds, sums: DarkSums, part: Part) -> None:
+def _check_gain(rounds: DarkRounds, found: Interference, part: Part) -> None:
     remedy = "Use the EM amplifier at a gain of some hundreds"
-    fit, least = rounds.fit, _LEAST_PHOTON * rounds.noise.sigma
-    if fit is not None and fit.noise.parallel < _BRIGHTEST_SKY:
-        if fit.noise.gain + critical_sigmas() * fit.solution.errors[GAIN] > least:
+    if (fit := rounds.fit) is not None:
+        most = fit.noise.gain + critical_sigmas() * fit.solution.errors[GAIN]
+        if fit.noise.parallel < _BRIGHTEST_SKY and most > _LEAST_PHOTON * rounds.noise.sigma:
             return
-        # Amplified electrons have a fourth cumulant to match their third, and shot noise has not.
-        measured = next(iter(sums.skies.values())).cumulants
-        if measured.fourth > 4 * least * measured.third:
+        if found.shared_noise and fit.histogram.excess:
             raise ValueError(
-                f"The EM gain of {part.name} is too low for counting: a photon is only "
-                f"{fit.noise.gain / fit.noise.sigma:.2f} read noises. {remedy}."
+                f"The amplified electrons of {part.name} are too weak to be fitted, since "
+                f"{found.shared_noise[0]}. {remedy}, and leave out any spoilt frames."
             )
     raise ValueError(
         f"EM gain seems to be off, or too low to fit: the histogram of {part.name} has no tail of "
@@ -212,8 +213,8 @@ def _warn_of_poor_fit(rounds: DarkRounds, found: Interference, part: Part) -> No
     findings = ([] if "overscan" in part.info.subtracted else found.shared_noise) + found.findings
     # Light changes the shape a little, and so does the noise of whatever was subtracted.
     pure = fit.noise.parallel < LIT_RATE and not part.info.subtracted
-    least = 0 if pure else POOR_FIT * histogram.observed.sum()
-    if histogram.excess > least and not fit.by_cumulants and relative_error > NOTABLE_GAIN_ERROR:
+    least = (_POOR_DARK_FIT if pure else POOR_FIT) * histogram.observed.sum()
+    if histogram.excess > least and not fit.by_cumulants:
         reduced = histogram.deviance / histogram.degrees_of_freedom
         findings.append(f"the histogram has another shape (reduced deviance {reduced:.1f})")
     if findings:

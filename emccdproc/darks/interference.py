@@ -13,8 +13,8 @@ from emccdproc.calibration.sky_fit import SkyFit
 from emccdproc.camera.histogram_fit import BIAS, GAIN, Bins
 from emccdproc.darks.rounds import fit_skies
 
-#: A gain that is off by less than this share is not worth a warning.
-NOTABLE_GAIN_ERROR = 0.01
+# A gain that is off by less than this share is not worth a warning.
+_NOTABLE_GAIN_ERROR = 0.01
 # Nor is shared noise that holds less than this share of the read noise's variance. The real
 # cameras in the tests have up to half of it.
 _NOTABLE_SHARED_NOISE = 0.02
@@ -82,7 +82,7 @@ def find_two_gains(
         if not is_rare(math.log(one / other) ** 2 * one * other / variance, trials=2):
             continue
         found.gain_variance += (one - other) ** 2 / 4
-        if abs(one - other) / 2 > NOTABLE_GAIN_ERROR * fit.noise.gain:
+        if abs(one - other) / 2 > _NOTABLE_GAIN_ERROR * fit.noise.gain:
             found.findings.append(
                 f"the {names} halves have gains of {one:.1f} and {other:.1f} ADU per photon, as "
                 "two amplifiers would; fit and count each half by itself"
