@@ -55,6 +55,40 @@ def test_one_block_of_the_ion_at_a_time(real):
     assert counted[:, faint].var(axis=0).sum() < 0.7 * plain[:, faint].var(axis=0).sum()
 
 
+def test_the_ion_turned_by_a_right_angle(real):
+    darks, frames = (fits.getdata(real / f"ixon/{name}.fits") for name in ("ion_darks", "ion"))
+    upright = bayes_photon_count(frames, emccd_dark_fit(darks))
+    turned = bayes_photon_count(frames.swapaxes(1, 2), emccd_dark_fit(darks.swapaxes(1, 2)))
+    assert (upright.meta["EMTRLAX"], turned.meta["EMTRLAX"]) == ("x", "y")
+    np.testing.assert_allclose(turned.data.T, upright.data, rtol=0.02)
+    assert upright.data.min() > 0
+
+
+def test_a_trail_from_few_darks(real):
+    model = emccd_dark_fit(real / "ixon/ion_small_darks.fits")
+    image = bayes_photon_count(real / "ixon/ion_small.fits", model)
+    assert image.meta["EMTRAIL"] == pytest.approx(0.18, abs=0.04)
+
+
+@pytest.mark.parametrize(("name", "gain"), [("ixon888_faint", 42.5), ("ixon897_tirf_full", 18)])
+def test_cameras_whose_frames_show_no_peak(real, name, gain):
+    model = emccd_dark_fit(real / f"microscope/{name}.fits", lit=True)
+    assert model.adu_per_photon == pytest.approx(gain, rel=0.05)
+
+
+def test_a_dip_after_each_event_is_undone(real):
+    frames = fits.getdata(real / "microscope/ixon888_half_lit.fits")
+    model = emccd_dark_fit(frames, lit=True)
+    image, (dip,) = bayes_photon_count(frames, model), model.trail
+    assert dip == pytest.approx(-0.165, abs=0.01)
+    assert np.abs(np.diff(model.row_bias)).max() < 0.1 * model.adu_per_photon
+    # The variance gives the flux too, and needs no zero. What rows share is light that varies.
+    steps = np.diff(frames[:, 10:115, 10:].astype(float), axis=0)
+    variance = np.mean(steps[:, 1:] * np.diff(steps, axis=1)) / 2 - model.read_noise**2
+    flux = variance / (2 * model.adu_per_photon**2 * (1 + dip**2))
+    assert image.data[10:115, 10:].mean() / len(frames) == pytest.approx(flux, rel=0.06)
+
+
 def test_speckles_without_darks(real):
     path = real / "speckle/ads15182.fits"
     with pytest.warns(EMCCDWarning, match="count as sky"):

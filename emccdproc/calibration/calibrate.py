@@ -139,7 +139,7 @@ def calibrate(
         first, on_sky = survey.run(baseline, expected, raw)
     else:
         first = cleaned_head(baseline.at(expected), samples)
-        on_sky = survey.prior(baseline).unchecked("the model is of an ideal camera")
+        on_sky = survey.prior(baseline).unchecked("the camera is ideal")
     baseline, noise, robust_mean = first.baseline, on_sky.noise, first.robust_mean
     fitted = baseline.probe is not None or ("level" not in skip and BIAS in on_sky.freed)
     zero = ZeroLevel(raw, baseline, "fitted" if fitted else "model" if raw else "header")

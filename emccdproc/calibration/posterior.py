@@ -159,7 +159,9 @@ class ModelPrior:
             np.zeros((RATE + 1,) * 2) if self.covariance is None else self.covariance.copy()
         )
         covariance[BIAS, BIAS] += self.zero_variance + wander**2
-        return SkyCalibration(self.noise, self.scaled(covariance, self.noise), f"no, {reason}")
+        return SkyCalibration(
+            self.noise, self.scaled(covariance, self.noise), f"could not be checked: {reason}"
+        )
 
     def scaled(self, covariance: Array, noise: Noise) -> Array:
         """Return a fit's covariance as that of the read noise, not its square."""
@@ -289,7 +291,7 @@ def _check(fit: SkyFit, scatter: Array, kept: frozenset[int], rejected: frozense
         variance -= shared @ np.linalg.lstsq(scatter[np.ix_(others, others)], shared, None)[0]
     share = math.sqrt(max(variance, 0)) / fit.solution.values[DARKS + GAIN]
     if not share < _VAGUE_GAIN / 2:
-        return "no, the sky holds too few photons"
+        return "could not be checked: too few photons"
     verdict = "agrees with" if GAIN in kept else "differs from" if GAIN in rejected else "replaces"
     source = "cumulants" if fit.by_cumulants else "histogram"
     return f"sky {source}, to {100 * share:.2g}%: {verdict} the model"

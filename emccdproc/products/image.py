@@ -55,8 +55,8 @@ def bayes_photon_count(
         Pixels outside the image area. Default: ``BIASSEC`` in the header.
     skip : str or list of str, optional
         Corrections to switch off: "level", "overscan", "bias_structure", "trail",
-        "hot_pixels", "cosmic_rays", "saturation", "gain_drift", "dark_current", "flicker"
-        or "all". See :doc:`/calibration`.
+        "hot_pixels", "cosmic_rays", "saturation", "gain_drift", "dark_current", "flicker",
+        "cic_gradient" or "all". See :doc:`/calibration`.
     partial : bool, optional
         Count the whole frames of a file that was cut short, instead of raising.
     threads : int, optional
@@ -89,7 +89,8 @@ def bayes_photon_count(
     -----
     The model accounts for the noise of each frame, so an input uncertainty of that kind is
     replaced. A master bias's error is the same in all frames and is propagated. Errors
-    that all pixels share, such as the gain's, are in the header. See :doc:`/photometry`.
+    that all pixels share, such as the gain's, are in the header, and ``EMSUMERR`` is what
+    they give to the total flux. See :doc:`/photometry`.
 
     References
     ----------
