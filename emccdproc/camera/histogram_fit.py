@@ -92,7 +92,9 @@ class HistogramTerm:
         #: The bins that count, and the unevenness of their codes. `refine` measures both.
         self.used = np.ones(bins.size, bool)
         # Whole ADU leave a ripple on a narrow peak; this size is from simulated darks.
-        self.scatter = 0.015 / start.finest_detail**3 if start.finest_detail < 3 else 0.0
+        self.scatter = min(0.015 / start.finest_detail**3, _MOST_CODE_SCATTER) * (
+            start.finest_detail < 3
+        )
         last = max(bins.centres[-1], zero + start.reach(0)) + 5 * start.gain
         # A camera that reaches far beyond the bins is no fit, and must not take the memory.
         last = min(last, bins.first + _WIDEST_GRID * bins.width * bins.size)

@@ -153,6 +153,10 @@ class DarkRounds:
             if self.fit.free[FURTHER_RATE]:
                 current = self.fit.solution.values[FURTHER_RATE] * np.mean(self.exposures)
                 self.noise = replace(self.noise, parallel=self.noise.parallel + current)
+            offsets = jitter + self.fit.unevenness[1].offsets
+            if others and self.fit.histogram.excess and offsets > self.fit.noise.sigma**2:
+                # Offsets beyond the read noise spoil a histogram, and leave the cumulants alone.
+                (residual, self.noise), self.fit = others[0], replace(self.fit, noise=others[0][1])
         self.zero += residual / applied.baseline.offset_factor
         return residual
 
