@@ -122,11 +122,8 @@ def calibrate(
     found, rate = rough_zero(samples, ~(hot | overscan), noise)
     if not shows_peak(rate) and overscan.any():
         found, rate = rough_zero(samples, overscan & ~hot, noise)
-    raw = (
-        search.looks_raw(found if shows_peak(rate) else None)
-        if options.raw is None
-        else options.raw
-    )
+    peak = found if shows_peak(rate) else None
+    raw = search.looks_raw(peak) if options.raw is None else options.raw
     expected, offsets = search.expected(raw), bias_map(model, part.shape)
     # An ADC starts at 0, and subtracting a bias moves that down by as much.
     floor = min(min(found, expected) - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)

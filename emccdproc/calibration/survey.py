@@ -6,16 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emccdproc._utils import Cube, Image, Mask
-from emccdproc._utils.arrays import subsample
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import shows_peak
-from emccdproc.bias.trail import Trail
 from emccdproc.calibration import mismatch
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.posterior import ModelPrior, SkyCalibration, fit_with_prior, posterior
 from emccdproc.calibration.sky import (
-    Centred,
     SkySums,
     histogram,
     luck_of_sky,
@@ -23,7 +20,8 @@ from emccdproc.calibration.sky import (
     sky_bins,
     sky_pixels,
 )
-from emccdproc.calibration.sky_fit import HIDDEN_READ_NOISE
+from emccdproc.calibration.sky_fit import HIDDEN_READ_NOISE, SkyFit
+from emccdproc.calibration.sky_trail import refined_trail
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.noise import Noise
@@ -33,8 +31,6 @@ from emccdproc.io.parts import Part
 LEAST_SAMPLES = 100
 # Each round leaves about the square of a trail.
 _TRAIL_ROUNDS = 4
-# Huber's limit, in read noises: clipping a normal sample there loses 4% of its information.
-_PEAK_REACH = 1.5
 
 
 @dataclass(frozen=True)
@@ -52,29 +48,6 @@ def cleaned_head(baseline: Baseline, samples: Cube) -> Head:
     """Take the ``baseline`` off the samples."""
     cleaned = baseline.subtract(samples, baseline.frame_zeros(samples))
     return Head(baseline, cleaned, *mean_images(cleaned))
-
-
-def refined_trail(
-    trail: Trail, cleaned: Cube, sky: Mask, zero: float, noise: Noise, *, settled: bool
-) -> tuple[Trail, float]:
-    """Return the trail that the ``sky`` shows after ``trail`` was undone, and its error."""
-    residuals = Centred.of(cleaned, sky).residuals
-    # A small charge shows best in samples that hold no electron, if they stand out as a peak.
-    reach, values = _PEAK_REACH * noise.sigma, subsample(cleaned[: 2**18 // sky.size + 1, sky])
-    in_peak = np.mean(np.abs(values - zero) < reach) if values.size else 0.0
-    if in_peak and np.clip(values - zero, -reach, reach).std() < in_peak * values.std():
-        responses = Centred.of(np.clip(cleaned, zero - reach, zero + reach), sky).residuals
-        responses /= in_peak
-        found, error = trail.refined(residuals, responses, settled=settled)
-        if found == trail:
-            return found, error
-        # A large one pushes them out of the peak, and only the samples themselves show its size.
-        linear = trail.refined(residuals, residuals, settled=False)
-        more = abs(linear[0].taps[0] - trail.taps[0]) * noise.gain
-        return (
-            linear if more > max(noise.sigma / 10, 3 * linear[1] * noise.gain) else (found, error)
-        )
-    return trail.refined(residuals, residuals, settled=settled)
 
 
 @dataclass(frozen=True)
@@ -110,49 +83,22 @@ class Survey:
         """
         head = cleaned_head(baseline, self.samples)
         sky, light = self._sky(head)
-        in_overscan = not shows_peak(light.parallel) and bool(self.overscan.any())
-
-        def following(baseline: Baseline) -> Baseline:
-            if "level" in self.skip or not (in_overscan or shows_peak(light.parallel)):
-                return baseline
-            where = (self.noise, self.overscan) if in_overscan else (light, sky)
-            return baseline.following(self.samples, *where)
-
-        baseline, trail_error = following(baseline), 0.0
-        for done in range(0 if "trail" in self.skip else _TRAIL_ROUNDS):
-            head = cleaned_head(baseline, self.samples)
-            self._mask_cosmic_rays(head, sky, light)
-            trail, trail_error = refined_trail(
-                baseline.trail, head.cleaned, sky, 0.0, light, settled=not done
-            )
-            if trail == baseline.trail:
-                outside = trail.from_outside(head.robust_mean)
-                baseline = replace(baseline, offsets=baseline.offsets + outside)
-                break
-            baseline = following(replace(baseline, trail=trail))
+        baseline, trail_error = self._without_trail(baseline, sky, light)
         prior = self.prior(baseline)
         light = replace(prior.noise, parallel=light.parallel)
         # From here on, signals count from the expected zero.
         found = (baseline.zero - expected) * baseline.offset_factor
         head = cleaned_head(baseline.at(expected), self.samples)
-        cleaned, bins = head.cleaned, sky_bins(light, found)
         self._mask_cosmic_rays(head, sky, light, found)
-        sums = SkySums.of(cleaned, sky, bins)
+        sums = SkySums.of(head.cleaned, sky, sky_bins(light, found))
         wander = math.hypot(baseline.scatter, self.model.fit.level_scatter if self.model.fit else 0)
         if sums.counts.sum() < LEAST_SAMPLES:
             baseline = replace(baseline, zero=expected, probe=None)
             return cleaned_head(baseline, self.samples), prior.unchecked("too few samples", wander)
         mismatch.check_tail(self.part, sums, prior.noise)
 
-        overscan = histogram(cleaned, self.overscan, bins) if in_overscan else None
         rate = max(sums.cumulants.mean - found - light.serial_mean, 0) / light.gain
-        starts = [(found, replace(light, parallel=rate))]
-        starts += sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])
-        luck = luck_of_sky((head.mean - found) / light.gain, len(cleaned), light, sky)
-        if len(cleaned) == 1:
-            # In one frame, light that changes from pixel to pixel by its mean adds half of it.
-            luck = math.hypot(luck, rate / 2)
-        fit = fit_with_prior(prior, sums, overscan, bins, starts, luck)
+        fit = self._fit(prior, head, sky, sums, light, (found, replace(light, parallel=rate)))
         # A trail that is a little off moves the sky as a zero does.
         trail_offset = math.hypot(trail_error, baseline.trail.remainder) * rate * light.gain
         wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))
@@ -160,9 +106,8 @@ class Survey:
         camera = posterior(prior, fit, wander if raw or baseline.probe is None else math.inf)
         camera = replace(camera, trail_offset=trail_offset)
         if self.model.fit is not None and prior.sky_samples:
-            camera.covariance[BIAS, BIAS] += (
-                _lopsided_share(sky) * self.model.fit.structure_error**2
-            )
+            structure_variance = self.model.fit.structure_error**2
+            camera.covariance[BIAS, BIAS] += _lopsided_share(sky) * structure_variance
         if "gain_drift" in self.skip:
             camera = _with_the_models_gain(camera, prior)
         mismatch.report_differences(self.part, fit, camera, prior.noise)
@@ -170,6 +115,49 @@ class Survey:
             return cleaned_head(head.baseline, self.samples), camera
         zero = expected + camera.zero / baseline.offset_factor
         return cleaned_head(baseline.at(zero), self.samples), camera
+
+    def _needs_overscan(self, light: Noise) -> bool:
+        return not shows_peak(light.parallel) and bool(self.overscan.any())
+
+    def _following(self, baseline: Baseline, sky: Mask, light: Noise) -> Baseline:
+        """Return the baseline that follows each frame's zero, wherever a peak shows it."""
+        if "level" in self.skip:
+            return baseline
+        if self._needs_overscan(light):
+            return baseline.following(self.samples, self.noise, self.overscan)
+        return (
+            baseline.following(self.samples, light, sky) if shows_peak(light.parallel) else baseline
+        )
+
+    def _without_trail(self, baseline: Baseline, sky: Mask, light: Noise) -> tuple[Baseline, float]:
+        """Return the baseline with the sky's trail and zeros, and that trail's error."""
+        baseline, error = self._following(baseline, sky, light), 0.0
+        for done in range(0 if "trail" in self.skip else _TRAIL_ROUNDS):
+            head = cleaned_head(baseline, self.samples)
+            self._mask_cosmic_rays(head, sky, light)
+            before = baseline.trail
+            trail, error = refined_trail(before, head.cleaned, sky, 0.0, light, settled=not done)
+            if trail == before:
+                offsets = baseline.offsets + trail.from_outside(head.robust_mean)
+                return replace(baseline, offsets=offsets), error
+            baseline = self._following(replace(baseline, trail=trail), sky, light)
+        return baseline, error
+
+    def _fit(
+        self, prior: ModelPrior, head: Head, sky: Mask, sums: SkySums, light: Noise,
+        start: tuple[float, Noise],
+    ) -> SkyFit:  # fmt: skip
+        """Fit the sky beside the darks, and the overscan too if light hides the sky's peak."""
+        zero, n_frames = start[0], len(head.cleaned)
+        bins, overscan = sky_bins(light, zero), None
+        if self._needs_overscan(light):
+            overscan = histogram(head.cleaned, self.overscan, bins)
+        luck = luck_of_sky((head.mean - zero) / light.gain, n_frames, light, sky)
+        if n_frames == 1:
+            # In one frame, light that changes from pixel to pixel by its mean adds half of it.
+            luck = math.hypot(luck, start[1].parallel / 2)
+        starts = [start, *sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])]
+        return fit_with_prior(prior, sums, overscan, bins, starts, luck)
 
     def _sky(self, head: Head) -> tuple[Mask, Noise]:
         """Return the sky's pixels, and the model's distribution under its light."""

@@ -23,7 +23,8 @@ from emccdproc.calibration.sky_fit import (
     SkyProblem,
     vague_priors,
 )
-from emccdproc.calibration.survey import LEAST_SAMPLES, refined_trail
+from emccdproc.calibration.sky_trail import refined_trail
+from emccdproc.calibration.survey import LEAST_SAMPLES
 from emccdproc.camera.histogram_fit import BIAS, GAIN, Bins
 from emccdproc.camera.noise import Noise
 from emccdproc.darks import defects, profiles
