@@ -28,6 +28,9 @@ _SAMPLES = 1e4
 _LEAST_SHARE = 0.04
 _LEAST_SAMPLES = 60
 _LARGEST_ERROR = 0.15
+# Flux times read noise over gain says how far small electrons bury the peak. In simulated frames,
+# psi began to have false roots at 1.
+_MOST_BURIED = 0.7
 
 
 class ReadNoisePeaks(NamedTuple):
@@ -65,6 +68,11 @@ class ZeroFinder:
 def shows_peak(flux: float) -> bool:
     """Tell whether light of ``flux`` electrons per sample leaves a peak that can be found."""
     return math.exp(-flux) > _LEAST_SHARE
+
+
+def can_locate(noise: Noise) -> bool:
+    """Tell whether the peak can be located in the few samples of one frame or line."""
+    return shows_peak(noise.parallel) and noise.parallel * noise.sigma < _MOST_BURIED * noise.gain
 
 
 def zero_finder(noise: Noise) -> ZeroFinder:

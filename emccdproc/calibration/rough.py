@@ -52,7 +52,12 @@ def rough_zero(samples: Cube, usable: Mask, noise: Noise) -> tuple[float, float]
         # Pixels are chosen on other frames than they are measured on, or luck would choose them.
         light = np.nan_to_num(np.fmin.reduce(values[::2]), nan=np.inf)
         values = values[1::2, light <= np.quantile(light, 0.25, method="higher")]
-    steps = subsample(np.diff(values, axis=0 if len(values) > 1 else 1))
+    steps = np.diff(values, axis=0 if len(values) > 1 else 1)
+    if steps.shape[1] > 16:
+        # What a whole frame shares is cloud or a wandering zero, and no sign of light.
+        known = np.maximum(np.isfinite(steps).sum(axis=1, keepdims=True), 1)
+        steps = steps - np.nansum(steps, axis=1, keepdims=True) / known
+    steps = subsample(steps)
     values = subsample(values)
     if not steps.size:
         return (float(values.mean()) if values.size else 0.0), 0.0

@@ -100,7 +100,7 @@ class SkyProblem:
             fits.append(self._fit_histograms(zero, noise))
             if not fits[-1].histogram.excess:
                 break
-        best = min(fits, key=lambda fit: fit.histogram.excess)
+        best = min(fits, key=lambda fit: fit.histogram.deviance - fit.histogram.degrees_of_freedom)
         # What the model leaves unexplained is as likely to lie along each parameter, unseen.
         best = _weighted(best, 1 / max(best.histogram.excess / N_PARAMETERS, 1))
         best = self._checked_by_cumulants(best)

@@ -8,7 +8,7 @@ import numpy as np
 from emccdproc._utils import Cube, Image, Mask
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.bias.baseline import Baseline
-from emccdproc.bias.peak import shows_peak
+from emccdproc.bias.peak import can_locate
 from emccdproc.calibration import mismatch
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.posterior import ModelPrior, SkyCalibration, fit_with_prior, posterior
@@ -117,7 +117,7 @@ class Survey:
         return cleaned_head(baseline.at(zero), self.samples), camera
 
     def _needs_overscan(self, light: Noise) -> bool:
-        return not shows_peak(light.parallel) and bool(self.overscan.any())
+        return not can_locate(light) and bool(self.overscan.any())
 
     def _following(self, baseline: Baseline, sky: Mask, light: Noise) -> Baseline:
         """Return the baseline that follows each frame's zero, wherever a peak shows it."""
@@ -125,9 +125,7 @@ class Survey:
             return baseline
         if self._needs_overscan(light):
             return baseline.following(self.samples, self.noise, self.overscan)
-        return (
-            baseline.following(self.samples, light, sky) if shows_peak(light.parallel) else baseline
-        )
+        return baseline.following(self.samples, light, sky) if can_locate(light) else baseline
 
     def _without_trail(self, baseline: Baseline, sky: Mask, light: Noise) -> tuple[Baseline, float]:
         """Return the baseline with the sky's trail and zeros, and that trail's error."""

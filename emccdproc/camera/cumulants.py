@@ -16,6 +16,9 @@ from emccdproc.camera.histogram_fit import BIAS, GAIN, N_PARAMETERS, RATE, READ_
 from emccdproc.camera.likelihood import Quadratic
 from emccdproc.camera.noise import Noise
 
+#: Without EM gain, the skewness of plain shot noise passes for a small gain under more electrons
+#: per sample than this.
+BRIGHTEST_SKY = 100
 _ORDERS = np.arange(1, 7)
 _FACTORIALS = np.cumprod(_ORDERS)
 _ROUNDING_VARIANCE = 1 / 12
@@ -55,7 +58,8 @@ class Cumulants(NamedTuple):
                 rate, sigma = third / (6 * each**3), math.sqrt(variance)
                 camera = replace(register, gain=each, read_noise=sigma, parallel=rate, serial=0.0)
                 found.append((self.mean - rate * each, camera))
-        return found
+        # Faint darks are also like a flood of tiny photons, which is slow to rule out by a fit.
+        return [start for start in found if start[1].parallel < BRIGHTEST_SKY] or found[-1:]
 
 
 def _predicted(values: Array) -> tuple[Array, Array]:

@@ -25,6 +25,7 @@ from emccdproc.calibration.rough import rough_camera
 from emccdproc.calibration.sky import sky_bins
 from emccdproc.calibration.sky_fit import FURTHER_RATE
 from emccdproc.calibration.survey import LEAST_SAMPLES
+from emccdproc.camera.cumulants import BRIGHTEST_SKY
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.model import EMCCDModel, FitReport
 from emccdproc.camera.noise import Noise
@@ -41,8 +42,6 @@ from emccdproc.io.stack import Stack, head_length
 CORRECTIONS = ("level", "bias_structure", "trail", "hot_pixels", "overscan", "cic_gradient")
 _SAMPLES_IN_HEAD = 2**23
 _MOST_ROUNDS = 8
-# Without EM gain, the skewness of plain shot noise passes for a small gain under much more light.
-_BRIGHTEST_SKY = 100
 # Counting wins nothing where a photon is a smaller share of the read noise, and the EM gain is
 # then too low for an amplified electron to be exponential.
 _LEAST_PHOTON = 0.5
@@ -181,7 +180,7 @@ def _check_gain(rounds: DarkRounds, found: Interference, part: Part) -> None:
     remedy = "Use the EM amplifier at a gain of some hundreds"
     if (fit := rounds.fit) is not None:
         most = fit.noise.gain + critical_sigmas() * fit.solution.errors[GAIN]
-        if fit.noise.parallel < _BRIGHTEST_SKY and most > _LEAST_PHOTON * rounds.noise.sigma:
+        if fit.noise.parallel < BRIGHTEST_SKY and most > _LEAST_PHOTON * rounds.noise.sigma:
             return
         if found.shared_noise and fit.histogram.excess:
             raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from emccdproc._utils import Array, Cube, Image, Mask
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.bias.baseline import Baseline
-from emccdproc.bias.peak import shows_peak, zero_finder
+from emccdproc.bias.peak import can_locate, zero_finder
 from emccdproc.bias.trail import Trail
 from emccdproc.calibration.rough import rough_camera
 from emccdproc.calibration.sky import LEAST_TO_CENTRE, SkySums, luck_of_sky, sky_bins, sky_pixels
@@ -76,7 +76,7 @@ class DarkRounds:
         """Return the pass that applies all that is known."""
         offsets = (self.rows[:, None] + self.columns).astype(np.float32)
         baseline, noise, where = Baseline(self.zero, offsets, self.trail), self.noise, self.sky
-        if not shows_peak(noise.parallel):
+        if not can_locate(noise):
             noise, where = replace(noise, parallel=0.0), self.overscan
         if "level" not in self.skip and where.any():
             # The fit finds the mean zero. Its bins were laid out for the present one.
@@ -123,7 +123,7 @@ class DarkRounds:
             and not (before.sky & self.hot).any()
             and np.sum(self.sky != before.sky) <= _SETTLED_SKY * self.sky.sum()
             and (self.fit is None or np.abs(np.log(scales)).max() < _SETTLED_SCALE)
-            and shows_peak(self.noise.parallel) == shows_peak(before.noise.parallel)
+            and can_locate(self.noise) == can_locate(before.noise)
         )
 
     def _fit(self, applied: DarkPass, sums: DarkSums) -> float:
@@ -167,11 +167,12 @@ class DarkRounds:
         noise, pixels, scale = self.noise, applied.lines, 1 / applied.baseline.offset_factor
         lit = noise.parallel > LIT_RATE
         zeros = [self.finder.locate(counts)[:2] for counts in (sums.rows, sums.columns)]
-        if not shows_peak(noise.parallel):
+        if not can_locate(noise):
             zeros = [(0 * centre, np.inf + error) for centre, error in zeros]
-        if noise.parallel > 1 and head is None:
+        bright = noise.parallel > 1 or not can_locate(noise)
+        if bright and head is None:
             return
-        if noise.parallel > 1 and head is not None and len(head) >= LEAST_TO_CENTRE:
+        if bright and head is not None and len(head) >= LEAST_TO_CENTRE:
             others = profiles.zeros_from_variance(head, pixels, noise)
             zeros = list(map(profiles.more_precise, zeros, others))
         found = []
