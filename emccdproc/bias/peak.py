@@ -151,7 +151,7 @@ def _locate(
                 continue
             score = _score(counts, psi[0], index + first_tap)
             in_peak = min((before - score) / dark_slope, 2 * passed)
-            if before > 0 >= score and in_peak > largest:
+            if before > 0 >= score and in_peak > max(largest, (before - score) / dark_slope / 2):
                 best, steepest, largest = index - 1, before - score, in_peak
             before = score
             # The upper half of a larger peak would not fit into what is left.

@@ -41,6 +41,8 @@ from emccdproc.camera.likelihood import Linked, Prior, Solution, Term, maximise,
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.noise import Noise
 
+# The rows of a design for a histogram whose light does not vary.
+_EVEN_LIGHT = np.zeros((N_PARAMETERS - RATE - 1, SIZE))
 _SHARED = frozenset({BIAS, READ_NOISE, GAIN, SERIAL})
 # How far the frames' read variance and gain may be from the model's, as shares.
 # These only keep a fit finite where the frames say nothing.
@@ -107,7 +109,7 @@ class ModelPrior:
         term = HistogramTerm(bins, np.full(bins.size, n_samples / bins.size), noise)
         term.counts = term.expected(values)
         term.refine(values)
-        design = np.vstack([UNITS[DARKS:], np.zeros((2, SIZE))])
+        design = np.vstack([UNITS[DARKS:], _EVEN_LIGHT])
         darks, free = Linked(term, design, np.zeros(N_PARAMETERS)), np.arange(SIZE) >= DARKS
         start, priors = values @ design, vague_priors(noise, DARKS, centred=True)
 
@@ -197,7 +199,7 @@ def fit_with_prior(
     if overscan is not None:
         term = HistogramTerm(bins, overscan, known, starts[0][0])
         term.refine(parameters_of(known, starts[0][0]))
-        design = np.vstack([UNITS[:RATE], UNITS[FURTHER_RATE], np.zeros((2, SIZE))])
+        design = np.vstack([UNITS[:RATE], UNITS[FURTHER_RATE], _EVEN_LIGHT])
         others.append(Linked(term, design, np.zeros(N_PARAMETERS)))
     further = np.r_[known.parallel, prior.values]
     free = np.array([overscan is not None, *[prior.darks is not None] * len(prior.values)])

@@ -8,12 +8,13 @@ import numpy as np
 
 from emccdproc._utils import Array, Mask
 from emccdproc._utils.significance import is_rare
-from emccdproc.bias.peak import shows_peak
+from emccdproc.bias.peak import can_locate
 from emccdproc.calibration.sky import SkySums, Unevenness
 from emccdproc.camera.cumulants import CumulantTerm
 from emccdproc.camera.histogram_fit import (
     BIAS,
     GAIN,
+    KURTOSIS,
     N_PARAMETERS,
     RATE,
     READ_NOISE,
@@ -47,6 +48,9 @@ _OUTLIERS = 1e-5
 # A grid serves read noises and gains down to this share of its own.
 _LEAST_SCALE = 0.3
 _MOST_GRIDS = 5
+# Under simulated cloud, a histogram's gain was off by several errors beyond this
+# `SkyFit.contrast_noise`, and a buried peak's width by so many of its errors.
+_MOST_CONTRAST_NOISE, _BURIED_DOUBT = 0.2, 4
 # The error of the gain before any data, as a share. It keeps a fit of very few events finite.
 _ANY_GAIN = 3
 # Diagonal neighbours share two thirds of the variance of light with an FWHM of 2.6 pixels.
@@ -71,6 +75,12 @@ class SkyFit:
     at_full_weight: Array | None = None
     #: How far the gain that the skies show may be from the true one, beyond the fit's error.
     doubt: float = 0.0
+
+    @property
+    def contrast_noise(self) -> float:
+        """The variance of the light over that of its photons."""
+        photons = max(self.noise.parallel, 1e-9) * self.noise.gain**2
+        return float(self.solution.values[SPREAD]) / photons
 
 
 @dataclass(frozen=True)
@@ -116,7 +126,7 @@ class SkyProblem:
         for attempt in range(_MOST_GRIDS):
             unevenness = self._sums.unevenness(noise)
             priors, free = self._light_priors(unevenness, noise)
-            values[SPREAD], values[SKEW] = sum(each.light for each in unevenness), 0
+            values[SPREAD:N_PARAMETERS] = sum(each.light for each in unevenness), 0, 0
             linked, histograms = [], []
             for times, sums in self.skies:
                 design, offset = UNITS[:N_PARAMETERS].copy(), np.zeros(N_PARAMETERS)
@@ -155,8 +165,10 @@ class SkyProblem:
         # Its skewness may be 1 either way, or twice a gamma distribution's.
         skew = max(spread**1.5, 2 * spread**2 / max(noise.parallel, 1e-9))
         skew = max(skew, sum(each.skew for each in unevenness) / noise.gain**3)
-        priors = {SPREAD: (light, error), SKEW: (0.0, skew)}
-        free = np.r_[np.ones(SPREAD, bool), error > 0, skew > 0, self.further_free]
+        # Its kurtosis may be as far from a normal one's as that of light which is on or off.
+        kurtosis = max(2 * spread**2, 6 * spread**3 / max(noise.parallel, 1e-9) ** 2)
+        priors = {SPREAD: (light, error), SKEW: (0.0, skew), KURTOSIS: (0.0, kurtosis)}
+        free = np.r_[np.ones(SPREAD, bool), error > 0, skew > 0, kurtosis > 0, self.further_free]
         return [Prior(UNITS[k], *prior) for k, prior in priors.items() if free[k]], free
 
     def _checked_by_cumulants(self, fit: SkyFit) -> SkyFit:
@@ -173,15 +185,14 @@ class SkyProblem:
             Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight),
             *fit.terms[1:],
         ]
-        if shows_peak(fit.noise.parallel):
-            # The peak's place and shape hold, however the light varies.
-            peak = values if fit.at_full_weight is None else fit.at_full_weight
-            errors = fit.solution.errors
-            terms += [Prior(UNITS[k], peak[k], errors[k]) for k in (BIAS, READ_NOISE, SERIAL)]
+        # A peak's place and shape hold however the light varies, and a buried one's roughly.
+        peak = values if fit.at_full_weight is None else fit.at_full_weight
+        errors = fit.solution.errors * (1 if can_locate(fit.noise) else _BURIED_DOUBT)
+        terms += [Prior(UNITS[k], peak[k], errors[k]) for k in (BIAS, READ_NOISE, SERIAL)]
         other = maximise(terms, values, fit.free, fit.lowest)
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
-        trusted = shows_peak(fit.noise.parallel) and not fit.histogram.excess
-        if values[SPREAD] > 0 and other_error < error and not trusted:
+        better = values[SPREAD] > 0 and bool(fit.histogram.excess) and other_error < error
+        if better or fit.contrast_noise > _MOST_CONTRAST_NOISE:
             noise = noise_from(other.values, fit.noise)
             fit = replace(fit, terms=list(terms), solution=other, noise=noise)
             return replace(fit, by_cumulants=True, at_full_weight=None)
@@ -217,7 +228,7 @@ def _offsets_of(unevenness: Sequence[Unevenness]) -> tuple[float, float]:
 
 def _lowest(noise: Noise) -> Array:
     camera = [-np.inf, (_LEAST_SCALE * noise.sigma) ** 2, _LEAST_SCALE * noise.gain, 0, 0]
-    return np.array([*camera, 0, -np.inf, 0, -np.inf, 1e-9, 1e-9, 0, 0])
+    return np.array([*camera, 0, -np.inf, -np.inf, 0, -np.inf, 1e-9, 1e-9, 0, 0])
 
 
 def _weighted(fit: SkyFit, weight: float) -> SkyFit:

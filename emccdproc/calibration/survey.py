@@ -133,8 +133,11 @@ class Survey:
         for done in range(0 if "trail" in self.skip else _TRAIL_ROUNDS):
             head = cleaned_head(baseline, self.samples)
             self._mask_cosmic_rays(head, sky, light)
-            before = baseline.trail
-            trail, error = refined_trail(before, head.cleaned, sky, 0.0, light, settled=not done)
+            before, pixels = baseline.trail, sky
+            if 4 * sky.sum() < self.usable.sum():
+                # So small a sky has too few neighbours, so the sources' faint wings must help.
+                pixels = self.usable & (head.mean < (2 * light.parallel + 1) * light.gain) | sky
+            trail, error = refined_trail(before, head.cleaned, pixels, 0.0, light, settled=not done)
             if trail == before:
                 offsets = baseline.offsets + trail.from_outside(head.robust_mean)
                 return replace(baseline, offsets=offsets), error

@@ -12,11 +12,11 @@ from emccdproc.camera.likelihood import Quadratic
 from emccdproc.camera.noise import Grid, Noise
 
 #: What a histogram depends on. A fit holds the square of the read noise, on which the data depend
-#: evenly even where it is hidden. The last three are the mean of the electrons ahead of the
+#: evenly even where it is hidden. The last four are the mean of the electrons ahead of the
 #: register, and how that mean varies among the samples: its variance, in ADU squared, and what its
-#: third cumulant has beyond a gamma distribution's.
-BIAS, READ_NOISE, GAIN, SERIAL, RATE, SPREAD, SKEW = range(7)
-N_PARAMETERS = 7
+#: third and fourth cumulants have beyond a gamma distribution's.
+BIAS, READ_NOISE, GAIN, SERIAL, RATE, SPREAD, SKEW, KURTOSIS = range(8)
+N_PARAMETERS = 8
 
 # The tails in which the model expects fewer samples are left out, so that outliers weigh nothing.
 _LEAST_IN_TAIL = 2
@@ -60,7 +60,7 @@ class Bins(NamedTuple):
 
 def parameters_of(noise: Noise, zero: float = 0.0) -> Array:
     """Return the parameters of even light of ``noise.parallel`` electrons."""
-    return np.array([zero, noise.sigma**2, noise.gain, noise.serial, noise.parallel, 0, 0])
+    return np.array([zero, noise.sigma**2, noise.gain, noise.serial, noise.parallel, 0, 0, 0])
 
 
 def noise_from(values: Array, register: Noise) -> Noise:
@@ -142,13 +142,14 @@ class HistogramTerm:
         per_rate = -np.log(spread) / extra if extra > 1e-6 else jump + extra * jump**2 / 2
         per_spread = (jump / spread - per_rate) / extra if extra > 1e-6 else jump**2 / 2
         exponent = noise.log_dark_transform(omega) + rate * per_rate - 1j * omega * values[BIAS]
-        per_skew = (jump / spread) ** 3 / 6
-        skewed = 1 + values[SKEW] * per_skew
+        per_skew, per_kurtosis = (jump / spread) ** 3 / 6, (jump / spread) ** 4 / 24
+        skewed = 1 + values[SKEW] * per_skew + values[KURTOSIS] * per_kurtosis
         per_gain = rate * one * jump / spread + noise.serial * (1 / high - 1 / low)
         per_gain -= 2 * variance * per_spread
         derivatives = (
             -1j * omega, -(omega**2) / 2, per_gain / noise.gain, np.log(low / high),
             per_rate - extra * per_spread, per_spread / noise.gain**2, per_skew / skewed,
+            per_kurtosis / skewed,
         )  # fmt: skip
         transform = np.exp(exponent) * skewed * self._blur
         wanted = [each * transform for each, due in zip(derivatives, free, strict=True) if due]

@@ -69,6 +69,9 @@ def find_two_gains(
     cleaned: Cube, sky: Mask, bins: Bins, fit: SkyFit, least_samples: int, found: Interference
 ) -> None:
     """Fit the halves of the frames apart, as two amplifiers would split them."""
+    if fit.contrast_noise > 2 * _NOTABLE_GAIN_ERROR:
+        # Light that varies so much could differ between the halves as two gains would.
+        return
     start = [(float(fit.solution.values[BIAS]), fit.noise)]
     for axis, names in ((1, "left and right"), (0, "lower and upper")):
         first = np.indices(sky.shape)[axis] < sky.shape[axis] // 2

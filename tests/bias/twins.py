@@ -59,6 +59,7 @@ def _best_root(counts, psi, first_tap, dark_slope):
     up_to, total = np.cumsum(counts), counts.sum()
     falls = np.where((up_to[places[:-1]] > 0) & (here > 0) & (above <= 0), here - above, 0)
     in_peak = np.minimum(falls / dark_slope, 2 * up_to[places[1:]])
+    in_peak[in_peak <= falls / dark_slope / 2] = 0
     largest = np.maximum.accumulate(np.append(0, in_peak))[:-1]
     in_peak[2 * (total - up_to[places[:-1] - 1]) < largest] = 0
     if not in_peak.any():

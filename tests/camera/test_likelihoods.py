@@ -5,7 +5,7 @@ import pytest
 
 from emccdproc.calibration.sky import SkySums, sky_bins
 from emccdproc.camera.cumulants import CumulantTerm
-from emccdproc.camera.histogram_fit import SKEW, SPREAD, HistogramTerm, parameters_of
+from emccdproc.camera.histogram_fit import SPREAD, HistogramTerm, parameters_of
 from emccdproc.camera.likelihood import Prior, maximise
 from emccdproc.camera.noise import Noise
 from tests.plain_camera import LOW
@@ -21,7 +21,7 @@ def sums_of(frames):
 @pytest.mark.parametrize("kind", ["histogram", "cumulants"])
 def test_the_score_is_the_slope_of_the_cost(kind):
     sums, values = sums_of(LOW.expose(np.full((32, 32), 1.6), 20)), parameters_of(NOISE, 0.5)
-    values[[SPREAD, SKEW]] = 60, 0.002
+    values[SPREAD:] = 60, 0.002, 0.002
     term = CumulantTerm(sums.cumulants, values)
     if kind == "histogram":
         term = HistogramTerm(sky_bins(NOISE), sums.counts, NOISE)
