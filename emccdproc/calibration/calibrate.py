@@ -71,9 +71,8 @@ class Calibration:
         """Return the covariance of the calibration, for so many frames or for its own."""
         covariance = self.on_sky.covariance.copy()
         # The mean zero was fitted on the first frames, and what jitter is left moves the others'.
-        covariance[BIAS, BIAS] += self.on_sky.jitter * abs(
-            1 / self.n_frames - 1 / (n_frames or self.n_frames)
-        )
+        jitter = self.on_sky.jitter * self.on_sky.jitter_frames
+        covariance[BIAS, BIAS] += jitter * abs(1 / self.n_frames - 1 / (n_frames or self.n_frames))
         return covariance
 
     def samples(self, chunk: Chunk) -> Cube:

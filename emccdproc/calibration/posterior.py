@@ -73,6 +73,8 @@ class SkyCalibration:
     sky_fit: HistogramFit | None = None
     #: What an error of the trail moves between the zero and the sky. It leaves the flux as it is.
     trail_offset: float = 0.0
+    #: The number of frames over which that jitter keeps its value.
+    jitter_frames: float = 1.0
 
     @property
     def gain_error(self) -> float:

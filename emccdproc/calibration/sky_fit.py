@@ -10,7 +10,7 @@ from emccdproc._utils import Array, Mask
 from emccdproc._utils.significance import is_rare
 from emccdproc.bias.peak import can_locate
 from emccdproc.calibration.sky import SkySums, Unevenness
-from emccdproc.camera.cumulants import CumulantTerm
+from emccdproc.camera.cumulants import Cumulants, CumulantTerm
 from emccdproc.camera.histogram_fit import (
     BIAS,
     GAIN,
@@ -48,6 +48,8 @@ _OUTLIERS = 1e-5
 # A grid serves read noises and gains down to this share of its own.
 _LEAST_SCALE = 0.3
 _MOST_GRIDS = 5
+# At this deviance per sample, a fit has lost its way: it is that of a width which is a tenth off.
+_LOST = 0.02
 # Under simulated cloud, a histogram's gain was off by several errors beyond this
 # `SkyFit.contrast_noise`, and a buried peak's width by so many of its errors.
 _MOST_CONTRAST_NOISE, _BURIED_DOUBT = 0.2, 4
@@ -180,6 +182,13 @@ class SkyProblem:
             second=measured.second - max(patches.variance, patches.light),
             third=measured.third - 6 * fit.noise.gain * patches.light - patches.skew,
         )
+        lost = fit.histogram.deviance > _LOST * measured.samples[0] and not can_locate(fit.noise)
+        if (
+            lost
+            and values[SPREAD] > 0
+            and (starts := measured.cameras(fit.noise, HIDDEN_READ_NOISE[0]))
+        ):
+            return self._by_cumulants_alone(fit, measured, *starts[0])
         term = CumulantTerm(measured, values[:N_PARAMETERS])
         terms = [
             Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight),
@@ -198,6 +207,21 @@ class SkyProblem:
             return replace(fit, by_cumulants=True, at_full_weight=None)
         difference = other.values[GAIN] - values[GAIN]
         return replace(fit, doubt=abs(difference) / 2 * is_rare((difference / other_error) ** 2))
+
+    def _by_cumulants_alone(
+        self, fit: SkyFit, measured: Cumulants, zero: float, noise: Noise
+    ) -> SkyFit:
+        """Start afresh, for light so uneven that its histogram has led nowhere."""
+        values = np.concatenate([parameters_of(noise, zero), self.further])
+        term = CumulantTerm(measured, values[:N_PARAMETERS])
+        linked = Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight)
+        unevenness = self._sums.unevenness(noise)
+        priors, free = self._light_priors(unevenness, noise)
+        terms, lowest = [linked, *self.others(noise), *priors], _lowest(noise)
+        lowest[READ_NOISE] = min(lowest[READ_NOISE], fit.lowest[READ_NOISE])
+        solution = maximise(terms, values, free, lowest)
+        noise = noise_from(solution.values, noise)
+        return SkyFit(terms, free, lowest, solution, fit.histogram, unevenness, noise, True)
 
 
 def _off_the_saddle(terms: list[Term], first: Solution, free: Mask, lowest: Array) -> Solution:

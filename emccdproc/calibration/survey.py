@@ -13,6 +13,7 @@ from emccdproc.calibration import mismatch
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.posterior import ModelPrior, SkyCalibration, fit_with_prior, posterior
 from emccdproc.calibration.sky import (
+    Centred,
     SkySums,
     histogram,
     luck_of_sky,
@@ -31,6 +32,8 @@ from emccdproc.io.parts import Part
 LEAST_SAMPLES = 100
 # Each round leaves about the square of a trail.
 _TRAIL_ROUNDS = 4
+# The fewest runs of frames whose scatter is known to a factor of two.
+_RUNS = 5
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,8 @@ class Survey:
         # A header tells only roughly what has come off, so a peak knows better.
         camera = posterior(prior, fit, wander if raw or baseline.probe is None else math.inf)
         camera = replace(camera, trail_offset=trail_offset)
+        if camera.jitter:
+            camera = replace(camera, jitter_frames=_memory(head.cleaned, sky, camera.jitter))
         if self.model.fit is not None and prior.sky_samples:
             structure_variance = self.model.fit.structure_error**2
             camera.covariance[BIAS, BIAS] += _lopsided_share(sky) * structure_variance
@@ -175,6 +180,15 @@ class Survey:
         """Mask them in the sky and wherever else light is under a photon."""
         quiet = sky | (self.usable & (head.robust_mean < zero + light.gain))
         mask_cosmic_ray_rows(head.cleaned, quiet, zero + light.reach(0))
+
+
+def _memory(cleaned: Cube, sky: Mask, jitter: float) -> float:
+    """Return the frames over which a ``jitter`` of the zero keeps its value, from means of runs."""
+    means = Centred.of(cleaned, sky).frame_means
+    runs = [run.mean() for run in np.array_split(means, min(_RUNS, len(means)))]
+    # Light that drifts adds to their scatter, so no more than the jitter's own is taken.
+    share = min(float(np.var(runs, ddof=1)) / jitter, 1)
+    return max(share * len(means) / len(runs), 1)
 
 
 def _lopsided_share(sky: Mask) -> float:
