@@ -35,15 +35,24 @@ def zeros_from_variance(cleaned: Cube, pixels: Mask, noise: Noise) -> list[tuple
     products = (residuals * np.where(paired, forward, backward)).sum(axis=0)
     freedom = (counts - 1) * (paired | other)
     zeros = centred.pixel_means - products / np.maximum(freedom, 1) / (2 * noise.gain)
-    # The variance of one sample's share, from the cumulants of the sky.
-    unit = noise.dark_variance + 3 * (noise.dark_variance / noise.gain) ** 2 / 4
+    # The variance of one sample's share in that, from the variance of its own light.
+    variance = products.sum() / max(freedom.sum(), 1) + 2 * noise.gain * centred.pixel_means
+    variance = np.maximum(variance, noise.dark_variance / 2)
+    unit = variance + 3 * (variance / noise.gain) ** 2 / 4
     freedom = freedom * ~_flickers(zeros, freedom > 0, np.sqrt(unit / np.maximum(freedom, 1)))
     zeros -= (zeros * freedom).sum() / max(freedom.sum(), 1)
     found = []
     for axis in (1, 0):
         n = freedom.sum(axis=axis)
         means = (zeros * freedom).sum(axis=axis) / np.maximum(n, 1)
-        found.append((means, np.where(n > 0, np.sqrt(unit / np.maximum(n, 1)), np.inf)))
+        found.append(
+            (
+                means,
+                np.where(
+                    n > 0, np.sqrt((unit * freedom).sum(axis=axis)) / np.maximum(n, 1), np.inf
+                ),
+            )
+        )
     return found
 
 
@@ -109,6 +118,9 @@ def bias_profile(
         smooth, variance = _wiener(np.where(lone, smooth, measured), noise)
         smooth[lone] = measured[lone]
     smooth = smooth + explained
+    if not smooth.any():
+        # Both are guesses at the same structure, which was too faint to find.
+        return smooth, max(variance, doubt)
     # A line that was not measured may differ from its neighbours as the others do.
     doubt += np.mean(~seen) * np.mean(np.diff(smooth[seen]) ** 2) / 2 if seen.sum() > 1 else 0
     return smooth - smooth.mean(), float(variance + doubt)
@@ -125,8 +137,8 @@ def _wiener(profile: Array, noise: float) -> tuple[Array, float]:
     power = np.add.reduceat(spectrum**2, edges) / noise
     # Structure may be smooth, or spread over all octaves.
     if not is_rare(np.append(power, power.sum()), np.append(sizes, sizes.sum()), len(edges)).any():
-        # What stands over one error above the noise may be there all the same.
-        excess = power.sum() - sizes.sum() - math.sqrt(2 * sizes.sum())
+        # What stands over two errors above the noise may be there all the same.
+        excess = power.sum() - sizes.sum() - 2 * math.sqrt(2 * sizes.sum())
         return np.zeros(len(profile)), noise * max(float(excess), 0) / len(profile)
     weights = 1 - sizes / np.maximum(power, sizes)
     spectrum[1:] *= np.repeat(weights, sizes)
