@@ -18,8 +18,8 @@ from emccdproc.camera.noise import Noise
 
 # Larger frames are subsampled to so many pixels, for speed.
 _PROBE_SAMPLES = 8192
-# For speed too, a zero that has not been seen to wander is sought in at least so many samples.
-_STEADY_SAMPLES = 1024
+# A pool of small frames, or of a zero that has not been seen to wander, has so many samples.
+_POOL_SAMPLES = 1024
 # Frames are pooled until their zero is good to this many read noises, which is half of the error
 # at which a peak is no longer trusted.
 _POOLED_ERROR = 0.075
@@ -44,6 +44,9 @@ class Probe:
     rows: Array
     columns: Array
     dither: Array
+    #: Each sample moves its own zero a little, which skews the read noise as faint photons would.
+    #: So where a photon is small, a zero needs so many times the samples.
+    margin: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,9 @@ class Baseline:
         if (probe := self.probe) is None:
             return 1
         needed = (probe.finder.unit_error / probe.finder.sigma / _POOLED_ERROR) ** 2
-        return math.ceil(max(needed, 0 if self.scatter else _STEADY_SAMPLES) / probe.rows.size)
+        if self.scatter and probe.rows.size >= needed * probe.margin:
+            return 1
+        return math.ceil(max(needed, _POOL_SAMPLES * probe.margin) / probe.rows.size)
 
     @property
     def offset_factor(self) -> float:
@@ -97,12 +102,13 @@ class Baseline:
         assert self.probe is not None
         probe, bins, pool = self.probe, self.probe.finder.bins, self.pool
         counts = np.zeros((math.ceil(len(samples) / pool), bins.size))
-        samples, zeros, pattern = self.for_kernels(samples, np.full(len(samples), self.zero))
+        # The bins stay where they were when the mean zero was fitted, since that allows for them.
+        origins = np.full(len(samples), self.zero - self.correction)
+        samples, zeros, pattern = self.for_kernels(samples, origins)
         pixels = probe.rows, probe.columns
         _bin_probe(samples, pattern, zeros[0], pixels, probe.dither, bins, pool, counts)
         centre, error, share = probe.finder.locate(counts)
-        centre = np.where(np.isfinite(error), centre / self.offset_factor + self.correction, 0)
-        return ReadNoisePeaks(centre, error / self.offset_factor, share)
+        return ReadNoisePeaks(centre / self.offset_factor, error / self.offset_factor, share)
 
     def at(self, zero: float) -> Self:
         """Return the baseline with another mean zero, and the same wander about it."""
@@ -132,6 +138,7 @@ class Baseline:
         # An error in the zero costs less the more ADU a photon has.
         most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
         probe = _probe_over(pixels, zero_finder(noise), most)
+        probe = replace(probe, margin=min(1 + (3 * noise.sigma / noise.gain) ** 2, 3))
         found = replace(self, probe=probe, scatter=math.inf, correction=0.0)
         centre, error, _ = found.peaks(samples)
         if not (seen := np.isfinite(error)).any():

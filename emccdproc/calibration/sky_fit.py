@@ -182,13 +182,11 @@ class SkyProblem:
             second=measured.second - max(patches.variance, patches.light),
             third=measured.third - 6 * fit.noise.gain * patches.light - patches.skew,
         )
-        lost = fit.histogram.deviance > _LOST * measured.samples[0] and not can_locate(fit.noise)
-        if (
-            lost
-            and values[SPREAD] > 0
-            and (starts := measured.cameras(fit.noise, HIDDEN_READ_NOISE[0]))
-        ):
-            return self._by_cumulants_alone(fit, measured, *starts[0])
+        cameras = measured.cameras(fit.noise, HIDDEN_READ_NOISE[0])
+        # Cloud inflates the fourth cumulant, so the camera that rests on it need only be lit.
+        bright = bool(cameras) and not can_locate(cameras[0][1]) and cameras[-1][1].parallel > 0.5
+        if bright and fit.histogram.deviance > _LOST * measured.samples[0]:
+            return self._by_cumulants_alone(fit, measured, *cameras[0])
         term = CumulantTerm(measured, values[:N_PARAMETERS])
         terms = [
             Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight),

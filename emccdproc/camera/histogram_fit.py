@@ -160,12 +160,12 @@ class HistogramTerm:
         share = max(sums[-1].item(), 1e-12)
         curves *= self.counts[self.used].sum() / share
         slopes = (curves[:-1] - curves[-1] * sums[:-1] / share) * (curves[-1] > 1e-9)
-        return np.maximum(curves[-1], 1e-9), slopes
+        return np.clip(curves[-1], 1e-9, 1e30), slopes
 
 
 def _deviances(observed: Histogram, expected: Histogram, scatter: float) -> Array:
     """Return the deviance of each bin: Poisson, or negative binomial for uneven codes."""
-    terms = observed * np.log(np.maximum(observed, 1e-300) / expected)
+    terms = observed * np.log(np.maximum(observed, 1e-100) / expected)
     if not scatter:
         return 2 * (terms - observed + expected)
     shape = scatter**-2
