@@ -179,7 +179,9 @@ def _first_guess(samples: Cube, overscan: Mask, skip: frozenset[str], n_stages: 
 def _check_gain(rounds: DarkRounds, found: Interference, part: Part) -> None:
     remedy = "Use the EM amplifier at a gain of some hundreds"
     if (fit := rounds.fit) is not None:
-        most = fit.noise.gain + critical_sigmas() * fit.solution.errors[GAIN]
+        # Few darks get the benefit of the doubt. Light does not, since shot noise is skewed too.
+        doubt = critical_sigmas() * fit.solution.errors[GAIN] * (fit.noise.parallel < 1)
+        most = fit.noise.gain + doubt
         if fit.noise.parallel < BRIGHTEST_SKY and most > _LEAST_PHOTON * rounds.noise.sigma:
             return
         if found.shared_noise and fit.histogram.excess:
