@@ -45,6 +45,8 @@ _MOST_ROUNDS = 8
 # Counting wins nothing where a photon is a smaller share of the read noise, and the EM gain is
 # then too low for an amplified electron to be exponential.
 _LEAST_PHOTON = 0.5
+# A real movie of unknown gain fitted 0.6, and no camera that is known to count has under 1.1.
+_LEAST_PHOTON_UNDER_LIGHT = 0.8
 # So many amplified electrons fix the gain to 10%.
 _ENOUGH_EVENTS = 100
 # Deviance per sample at which darks have another shape: half of what two read noises a fifth apart
@@ -180,9 +182,9 @@ def _check_gain(rounds: DarkRounds, found: Interference, part: Part) -> None:
     remedy = "Use the EM amplifier at a gain of some hundreds"
     if (fit := rounds.fit) is not None:
         # Few darks get the benefit of the doubt. Light does not, since shot noise is skewed too.
-        doubt = critical_sigmas() * fit.solution.errors[GAIN] * (fit.noise.parallel < 1)
-        most = fit.noise.gain + doubt
-        if fit.noise.parallel < BRIGHTEST_SKY and most > _LEAST_PHOTON * rounds.noise.sigma:
+        least = _LEAST_PHOTON * rounds.noise.sigma - critical_sigmas() * fit.solution.errors[GAIN]
+        least = least if fit.noise.parallel < 1 else _LEAST_PHOTON_UNDER_LIGHT * fit.noise.sigma
+        if fit.noise.parallel < BRIGHTEST_SKY and fit.noise.gain > least:
             return
         if found.shared_noise and fit.histogram.excess:
             raise ValueError(
