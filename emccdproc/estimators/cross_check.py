@@ -200,7 +200,10 @@ def _check_bands(pixels: _Differences, limits: _Limits, seen_before: float | Non
     share /= share.max() + _TINY
     whole, whole_variance = share @ difference, share**2 @ statistical + (share @ systematic) ** 2
     squared_contrast = max(float(whole / (share @ unit + _TINY)), 0)
-    losing = (sigmas > critical) & (difference > 0)
+    # The sky is the band of the median pixel, those under it, and the next, which noise fills.
+    stars = np.arange(len(number)) > np.searchsorted(np.cumsum(number), number.sum() / 2) + 1
+    # In the faintest bands alone, a difference is a bias that is off, which flicker cannot be.
+    losing = stars & (sigmas > critical) & (difference > 0)
     contrast = seen_before
     is_clear = _sigmas(whole, whole_variance) > critical_sigmas()
     if is_clear and whole > 0:
@@ -209,8 +212,6 @@ def _check_bands(pixels: _Differences, limits: _Limits, seen_before: float | Non
         contrast = math.sqrt(difference[losing].sum() / max(unit[losing].sum(), _TINY))
 
     size = np.maximum(number, 1)
-    # The sky is the band of the median pixel, those under it, and the next, which noise fills.
-    stars = np.arange(len(number)) > np.searchsorted(np.cumsum(number), number.sum() / 2) + 1
     # A sharp star has too few pixels to prove a loss that would outweigh their noise.
     chance = np.where(stars, 1, _chance_sigmas(size, variance, number.sum() / size))
     bias = _shrunk(difference, sigmas, chance)
