@@ -134,7 +134,10 @@ class SkyProblem:
                 design, offset = UNITS[:N_PARAMETERS].copy(), np.zeros(N_PARAMETERS)
                 design[RATE, FURTHER_RATE] = times
                 design[READ_NOISE, SPREAD], offset[READ_NOISE] = _offsets_of(unevenness)
-                term = HistogramTerm(self.bins, sums.counts, noise, zero)
+                # The grid must suit the peak as the offsets have widened it.
+                width = noise_from(design @ values + offset, noise).sigma if attempt else 0.0
+                widened = replace(noise, read_noise=max(width, noise.sigma))
+                term = HistogramTerm(self.bins, sums.counts, widened, zero)
                 linked.append(Linked(term, design, offset, self.weight))
                 histograms.append(term)
                 if attempt:

@@ -110,6 +110,9 @@ class DarkRounds:
         self.choose_pixels(signal, int(sums.zero_sums[0]), usable, slack=moved > 1)
         if head is not None:
             sky = applied.sky & self.sky
+            if 4 * sky.sum() < usable.sum():
+                # So small a sky has too few neighbours to show a trail.
+                sky = applied.lines & usable
             if "trail" not in self.skip:
                 self.trail, _ = refined_trail(
                     self.trail, head, sky, residual, self.noise, settled=False
@@ -155,7 +158,8 @@ class DarkRounds:
                 current = self.fit.solution.values[FURTHER_RATE] * np.mean(self.exposures)
                 self.noise = replace(self.noise, parallel=self.noise.parallel + current)
             offsets = jitter + self.fit.unevenness[1].offsets
-            if others and self.fit.histogram.excess and offsets > self.fit.noise.sigma**2:
+            shown = offsets if self.fit.histogram.excess else offsets - jitter
+            if others and shown > self.fit.noise.sigma**2:
                 # Offsets beyond the read noise spoil a histogram, and leave the cumulants alone.
                 (residual, self.noise), self.fit = others[0], replace(self.fit, noise=others[0][1])
         self.zero += residual / applied.baseline.offset_factor
