@@ -198,6 +198,10 @@ class SkyProblem:
         # A peak's place and shape hold however the light varies, and a buried one's roughly.
         peak = values if fit.at_full_weight is None else fit.at_full_weight
         errors = fit.solution.errors * (1 if can_locate(fit.noise) else _BURIED_DOUBT)
+        if (by_frame := fit.unevenness[0]).light:
+            # The peak is that of the darkest frames, and a zero that wanders is another in those.
+            errors[BIAS] = math.hypot(errors[BIAS], math.sqrt(by_frame.offsets))
+            errors[READ_NOISE] = math.hypot(errors[READ_NOISE], by_frame.offsets)
         terms += [Prior(UNITS[k], peak[k], errors[k]) for k in (BIAS, READ_NOISE, SERIAL)]
         other = maximise(terms, values, fit.free, fit.lowest)
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
