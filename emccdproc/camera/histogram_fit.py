@@ -96,11 +96,10 @@ class HistogramTerm:
             start.finest_detail < 3
         )
         last = max(bins.centres[-1], zero + start.reach(0)) + 5 * start.gain
-        # A camera that reaches far beyond the bins is no fit, and must not take the memory.
+        # A camera far wider or finer than the bins is no fit, and must not take the memory.
         last = min(last, bins.first + _WIDEST_GRID * bins.width * bins.size)
-        self._grid = Grid(
-            replace(start, read_noise=start.finest_detail / 2), bins.first, last, bins.width
-        )
+        finest = max(start.finest_detail / 2, bins.width / _WIDEST_GRID)
+        self._grid = Grid(replace(start, read_noise=finest), bins.first, last, bins.width)
         self._blur = bins.blur(self._grid)
 
     def trim(self, share: float) -> None:
