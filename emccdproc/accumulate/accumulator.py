@@ -13,6 +13,7 @@ from emccdproc.accumulate.kernel import ABOVE, N_SUMS, OWN_SUM, STEP, add_frames
 from emccdproc.accumulate.outliers import AFFECTED, FOURTEEN_BITS, OutlierLimits, flag_outliers
 from emccdproc.accumulate.sums import MARKS, Sums
 from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.limits import mask_below
 from emccdproc.io.stack import Chunk
 
@@ -40,8 +41,6 @@ class Accumulator:
     kinds: tuple[int, ...] = tuple(range(N_SUMS))
     #: What samples add to `OWN_SUM`, given their pixels' prior flux.
     own_term: Callable[[Array, Array], Array] | None = None
-    #: Whether to record each frame's zero.
-    log: bool = False
 
     def __post_init__(self) -> None:
         if (flat := self.geometry.flat) is not None:
@@ -61,24 +60,18 @@ class Accumulator:
         self._row_limits = np.minimum(images[0] * np.float32(share), near, order="C")
 
     def __call__(
-        self, chunk: Chunk, sums: Sums | None, zeros: PerFrame | None = None,
-        prior: Planes | None = None,
-    ) -> Sums:  # fmt: skip
-        """Add the chunk to ``sums``, or to new ones. Its frames' ``zeros`` may be known already."""
+        self, chunk: Chunk, levels: Levels, sums: Sums | None, prior: Planes | None = None
+    ) -> Sums:
+        """Add the chunk, whose frames have these ``levels``, to ``sums`` or to new ones."""
         geometry, calibration = self.geometry, self.calibration
         if sums is None:
             sums = Sums(geometry.zeros(N_SUMS + (self.own_term is not None)))
         given = chunk.samples()
         if (samples := mask_below(given, calibration.floor)) is not given:
             sums.frames.n_under_floor += int(np.count_nonzero(given < calibration.floor))
-        zeros = calibration.baseline.frame_zeros(samples) if zeros is None else zeros
-        sums.frames.add(chunk)
-        sums.frames.zero_sum += zeros.sum()
-        sums.frames.zero_squares += zeros @ zeros
-        if self.log:
-            sums.frames.log.append(np.column_stack([chunk.index, zeros]))
+        sums.frames.add(chunk, levels.zero)
 
-        frames = _Frames(samples, zeros.astype(np.float32), *geometry.moves(chunk))
+        frames = _Frames(samples, levels.zero.astype(np.float32), *geometry.moves(chunk))
         flagged = np.zeros(samples.shape[:2], bool)
         ready, left, pattern = calibration.baseline.for_kernels(samples, frames.zeros)
         for plane in np.unique(frames.planes):
@@ -95,10 +88,10 @@ class Accumulator:
             self._add_suspects(frames, flagged, prior, sums)
         return sums
 
-    def mask_cosmic_rays(self, chunk: Chunk, protected: Mask) -> Cube:
+    def mask_cosmic_rays(self, chunk: Chunk, levels: Levels, protected: Mask) -> Cube:
         """Return the cleaned and moved frames, with NaN for all that the clean sums leave out."""
         samples = self.calibration.samples(chunk)
-        zeros = self.calibration.baseline.frame_zeros(samples).astype(np.float32)
+        zeros = levels.zero.astype(np.float32)
         frames = _Frames(samples, zeros, *self.geometry.moves(chunk))
         cleaned = self.calibration.clean(samples, zeros)
         frame, y, x, bits, _ = self._outliers(frames, np.any(cleaned > self._row_limits, axis=2))

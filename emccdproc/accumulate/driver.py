@@ -75,14 +75,11 @@ class _Binning:
     def __call__(self, chunk: Chunk, bins: _Bins | None) -> _Bins:
         bins, calibration = bins or _Bins(), self.accumulator.calibration
         numbers, starts = np.unique(chunk.index // self.bin_frames, return_index=True)
-        edges, zeros = [*starts, len(chunk)], None
-        if len(numbers) > 1:
-            # Tiny frames share their zero across the bins' edges.
-            zeros = calibration.baseline.frame_zeros(calibration.samples(chunk))
+        edges, levels = [*starts, len(chunk)], calibration.levels(chunk)
         for number, start, stop in zip(numbers.tolist(), edges, edges[1:], strict=False):
-            known = None if zeros is None else zeros[start:stop]
             prior = None if self.prior is None else self.prior(number)
-            sums = self.accumulator(chunk[start:stop], bins.open.pop(number, None), known, prior)
+            run, sums = slice(start, stop), bins.open.pop(number, None)
+            sums = self.accumulator(chunk[run], levels[run], sums, prior)
             self._put(bins, number, sums)
         return bins
 

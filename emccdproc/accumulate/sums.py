@@ -12,44 +12,14 @@ from emccdproc._utils.arrays import box_filter
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.outliers import FOURTEEN_BITS, HIT, NEW_HIT, SATURATED, TOP_CODE
+from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
-from emccdproc.io.stack import Chunk
 
 #: The kinds of outlier that are counted in each pixel, in the order of `Sums.marks`.
 MARKS = (HIT, NEW_HIT, SATURATED, TOP_CODE)
 # Clipping a smaller share of a pixel's samples changes its flux by far less than that.
 _TOLERATED_SATURATION = 0.005
 _NEIGHBOURHOOD = 9
-
-
-@dataclass
-class FrameTotals:
-    """What is known of the frames in some sums, as a whole."""
-
-    n: int = 0
-    exposure: float = 0.0
-    zero_sum: float = 0.0
-    zero_squares: float = 0.0
-    n_under_floor: int = 0
-    shift_sum: Array = field(default_factory=lambda: np.zeros(2))
-    #: Rows of frame and zero, if they were asked for.
-    log: list[Array] = field(default_factory=list)
-    largest_shift: float = -math.inf
-
-    def add(self, chunk: Chunk) -> None:
-        """Count a chunk's frames, exposure and shifts."""
-        self.n += len(chunk)
-        self.exposure += chunk.exposure.sum()
-        if chunk.shifts is not None:
-            self.shift_sum += chunk.shifts.sum(axis=0)
-            self.largest_shift = max(self.largest_shift, float(np.abs(chunk.shifts).max()))
-
-    def __iadd__(self, other: Self) -> Self:
-        largest = max(self.largest_shift, other.largest_shift)
-        for name, value in vars(other).items():
-            vars(self)[name] += value
-        self.largest_shift = largest
-        return self
 
 
 @dataclass

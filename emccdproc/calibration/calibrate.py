@@ -11,6 +11,7 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import ZERO_RANGE, shows_peak
 from emccdproc.bias.trail import Trail
 from emccdproc.calibration.contrast import measure_contrast
+from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.limits import cosmic_limits, mask_below, pile_up_level
 from emccdproc.calibration.mismatch import check_noise_floor
 from emccdproc.calibration.options import CountOptions
@@ -78,6 +79,10 @@ class Calibration:
     def samples(self, chunk: Chunk) -> Cube:
         """Return the frames as kernels take them, without what lies under the floor."""
         return mask_below(chunk.samples(), self.floor)
+
+    def levels(self, chunk: Chunk) -> Levels:
+        """Measure the frames of a chunk."""
+        return Levels.steady(self.baseline.frame_zeros(self.samples(chunk)))
 
     def counted(self, samples: Cube) -> Mask:
         """Return which samples the kernel adds; or which pixels, if no sample is missing."""

@@ -14,7 +14,8 @@ import numpy as np
 from emccdproc._utils import Array, Mask, Pixels, Planes
 from emccdproc.accumulate.geometry import divide_by_flat
 from emccdproc.accumulate.kernel import COUNT, SIGNAL
-from emccdproc.accumulate.sums import CleanSums, FrameTotals
+from emccdproc.accumulate.sums import CleanSums
+from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.cross_check import CrossCheck, Evidence

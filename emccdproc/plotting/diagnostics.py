@@ -1,7 +1,6 @@
 """A one-page check of a model against a night's frames."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,8 +50,7 @@ def plot_diagnostics(
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
     with open_job(frames, options, runner, method, partial) as job:
-        counting = replace(job.counting, accumulator=replace(job.counting.accumulator, log=True))
-        sums = replace(job, counting=counting).sums()
+        counting, sums = job.counting, job.sums()
     estimates = counting.estimates(sums)
     image = counting.finish(estimates).ccd(job.stack.first, "diagnostics", True)
     figure, axes = _model_row(model, best, n_rows=3)
@@ -66,8 +64,6 @@ def plot_diagnostics(
         axes[1, 1].set_title("Sky: residuals")
     found = estimates.bins[0].at(np.divmod(np.flatnonzero(~image.mask), image.shape[1]))
     _agreement(axes[1, 2], found, image.data[~image.mask] * found.count[0] / sums.frames.n)
-    frame, zeros = np.concatenate(sums.frames.log).T
-    axes[2, 0].plot(zeros[np.argsort(frame)], linewidth=0.8)
     axes[2, 0].set(title="Zero level", xlabel="frame", ylabel="ADU")
     draw_colorbar(figure, draw_image(axes[2, 1], image, "Counted image"), axes[2, 1], "electron")
     axes[2, 2].hist(found.local_flux[0].clip(1e-3), np.geomspace(1e-3, 100, 51), log=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.sums import FrameTotals
+from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import EMCCDModel

@@ -78,7 +78,8 @@ def _add_estimates(
     """Add a chunk's frame numbers and estimates to a list, with NaN where there is no sample."""
     estimator, geometry = counting.estimator, counting.accumulator.geometry
     assert isinstance(estimator, PaperEstimator)
-    values = counting.accumulator.mask_cosmic_rays(chunk, protected)
+    levels = counting.accumulator.calibration.levels(chunk)
+    values = counting.accumulator.mask_cosmic_rays(chunk, levels, protected)
     photons = estimator.each(values, prior) + 0 * values
     gradient = counting.accumulator.calibration.cic_gradient
     if gradient is not None and estimator.name != "threshold":

@@ -11,7 +11,8 @@ import numpy as np
 from emccdproc._utils import Frames, Region, warn
 from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.runner import Progress, Runner
-from emccdproc.accumulate.sums import CleanSums, FrameTotals
+from emccdproc.accumulate.sums import CleanSums
+from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel

@@ -14,7 +14,8 @@ from emccdproc._utils import Array, Mask, Pixels, warn
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.sums import CleanSums, FrameTotals, Sums, reject_cosmic_rays
+from emccdproc.accumulate.sums import CleanSums, Sums, reject_cosmic_rays
+from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.camera.histogram_fit import BIAS, RATE
 from emccdproc.estimators.base import Estimator

@@ -229,7 +229,8 @@ class Tally:
     def _count(self, n_frames: int) -> None:
         if n_frames:
             frames = join([replace(chunk, sigma=None) for chunk in self._waiting])
-            self._sums = self._calibrated()(frames[:n_frames], self._sums)
+            accumulator, some = self._calibrated(), frames[:n_frames]
+            self._sums = accumulator(some, accumulator.calibration.levels(some), self._sums)
             self._n_waiting -= n_frames
             self._waiting = [frames[n_frames:].copy()] if self._n_waiting else []
 
