@@ -122,11 +122,13 @@ class Camera:
         moves = series(stream(seed, "wander"), n_frames, wander.memory)
         return self.bias + wander.rms * self.read_noise * moves
 
-    def expose(self, light, shape, seed):
+    def expose(self, light, shape, seed, register=None, output=None):
         """
         Return raw frames of ``shape``, which is (frames, rows, columns).
 
         ``light`` takes a slice of the frames, and returns their one image or an image for each.
+        ``register`` and ``output`` take an array in ADU and its slice, and may change it in place:
+        the amplified charge before its trail, and the samples before they are digitised.
         """
         photons, parallel, serial, read = (
             stream(seed, name) for name in ("photons", "parallel", "serial", "read")
@@ -143,11 +145,15 @@ class Camera:
             n_serial = serial.poisson(self.p_serial * N_STAGES * charge.size)
             sizes = serial.exponential(serial.choice(stage_gains, n_serial))
             np.add.at(charge.reshape(-1), serial.integers(charge.size, size=n_serial), sizes)
+            if register:
+                register(charge, part)
             samples = read.standard_normal(charge.shape, np.float32)
             samples *= self.read_noise
             samples += self.trail.apply(charge) if self.trail else charge
             samples += offsets
             samples += zeros[part]
+            if output:
+                output(samples, part)
             frames[part] = np.rint(samples, out=samples).clip(0, FULL_SCALE, out=samples)
         return frames
 

@@ -3,6 +3,7 @@
 import time
 import traceback
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -52,37 +53,30 @@ class Outcome:
         return bool(self.wrong) and not self.said
 
 
-def reduce(darks, frames, **options):
+def fit_model(darks, frames):
     if darks is None:
-        model = emccdproc.emccd_dark_fit(frames, lit=True, threads=1)
-    else:
-        model = emccdproc.emccd_dark_fit(darks, threads=1)
-    return emccdproc.bayes_photon_count(frames, model, threads=1, **options)
+        return emccdproc.emccd_dark_fit(frames, lit=True, threads=1)
+    return emccdproc.emccd_dark_fit(darks, threads=1)
+
+
+def reduce(darks, frames, **options):
+    return emccdproc.bayes_photon_count(frames, fit_model(darks, frames), threads=1, **options)
 
 
 def judge(draw):
     outcome = Outcome(draw.seed, repr(draw), gain_bound(draw))
     darks, frames = draw.darks(), draw.frames()
-    image = _reduce_and_listen(darks, frames, outcome)
+    image = None
+    with listening(outcome):
+        image = reduce(darks, frames)
     if image is None:
         return outcome
     truth = draw.truth()
-    outcome.cards = {name: np.asarray(image.meta.get(name)).item() for name in CARDS}
-    outcome.false_alarms = _false_alarms(draw, outcome.cards)
-    _add_pull(outcome, "gain", image.meta["EMADUPH"] - truth.gain, image.meta.get("EMADUERR"))
-    _add_pull(outcome, "zero", image.meta["EMZERO"] - truth.zero, image.meta.get("EMZERERR"))
-    outcome.figures["gain_off"] = image.meta["EMADUPH"] / truth.gain - 1
-
-    good = np.ones(image.shape, bool) if image.mask is None else ~image.mask
-    outcome.figures["masked"] = float(1 - good.mean())
-    residual, variance = image.data - truth.image, image.uncertainty.array.astype(float) ** 2
-    if not good.any() or not np.isfinite(residual[good] + variance[good]).all():
-        outcome.wrong.append("all pixels are masked, or an unmasked one is not finite")
-        return outcome
     weights = 1 / draw.plain_variance(truth)
-    _judge_total(outcome, truth.image[good], residual[good], variance[good])
-    if good.sum() >= FEWEST_PIXELS:
-        _judge_scatter(outcome, truth.image[good], residual[good], variance[good], weights[good])
+    good = judge_image(outcome, image, truth, weights)
+    outcome.false_alarms = _false_alarms(draw, outcome.cards)
+    if good is None:
+        return outcome
     if not draw.scene.steady and draw.scene.n_stars:
         stars = good & (draw.scene.stars >= STAR_EDGE * draw.scene.stars.max())
         with warnings.catch_warnings():
@@ -96,20 +90,40 @@ def judge(draw):
     return outcome
 
 
-def _reduce_and_listen(darks, frames, outcome):
-    """Return the image, or None, and note all that was said or raised."""
-    image, start = None, time.perf_counter()
+def judge_image(outcome, image, truth, weights):
+    """Note the cards, pulls, total and scatter. Return the unmasked pixels, if they are usable."""
+    outcome.cards = {name: np.asarray(image.meta.get(name)).item() for name in CARDS}
+    add_pull(outcome, "gain", image.meta["EMADUPH"] - truth.gain, image.meta.get("EMADUERR"))
+    add_pull(outcome, "zero", image.meta["EMZERO"] - truth.zero, image.meta.get("EMZERERR"))
+    outcome.figures["gain_off"] = image.meta["EMADUPH"] / truth.gain - 1
+
+    good = np.ones(image.shape, bool) if image.mask is None else ~image.mask
+    outcome.figures["masked"] = float(1 - good.mean())
+    residual, variance = image.data - truth.image, image.uncertainty.array.astype(float) ** 2
+    if not good.any() or not np.isfinite(residual[good] + variance[good]).all():
+        outcome.wrong.append("all pixels are masked, or an unmasked one is not finite")
+        return None
+    _judge_total(outcome, truth.image[good], residual[good], variance[good])
+    if good.sum() >= FEWEST_PIXELS:
+        _judge_scatter(outcome, truth.image[good], residual[good], variance[good], weights[good])
+    return good
+
+
+@contextmanager
+def listening(outcome):
+    """Note all that is said or raised, and let no exception through."""
+    start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            image = reduce(darks, frames)
+            yield
         except np.linalg.LinAlgError:  # A ValueError, but one that names no cause.
             outcome.crashes.append(traceback.format_exc(limit=-4))
         except ValueError as error:
             outcome.refusal = str(error)
         except Exception:
             outcome.crashes.append(traceback.format_exc(limit=-4))
-    outcome.seconds = time.perf_counter() - start
+    outcome.seconds += time.perf_counter() - start
     for each in caught:
         if issubclass(each.category, emccdproc.EMCCDWarning):
             outcome.warnings.append(str(each.message))
@@ -117,10 +131,9 @@ def _reduce_and_listen(darks, frames, outcome):
             text = f"RuntimeWarning at {each.filename}:{each.lineno}: {each.message}"
             if text not in outcome.crashes:
                 outcome.crashes.append(text)
-    return image
 
 
-def _add_pull(outcome, name, difference, error):
+def add_pull(outcome, name, difference, error):
     if error:
         outcome.pulls[name] = float(difference / error)
 
@@ -139,7 +152,7 @@ def _judge_total(outcome, true, residual, variance):
     total, off = true.sum(), residual.sum()
     error = np.hypot(np.sqrt(variance.sum()), outcome.cards["EMSUMERR"] or 0)
     outcome.figures |= {"total_off": float(off / total), "total_error": float(error / total)}
-    _add_pull(outcome, "total", off, error)
+    add_pull(outcome, "total", off, error)
     if not abs(off) <= FLUX_TOLERANCE * total + FLUX_SIGMAS * error:
         outcome.wrong.append(f"total off by {off / total:+.2%}, error {error / total:.2%}")
 

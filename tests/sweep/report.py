@@ -34,25 +34,29 @@ def summarise(outcomes):
     """Return the lines of the summary, and whether every target is met."""
     outcomes = sorted(outcomes, key=lambda outcome: outcome.seed)
     targets = [
-        _none("silently wrong", [o for o in outcomes if o.silently_wrong]),
-        _none("crashed", [o for o in outcomes if o.crashes]),
-        _complaints(outcomes),
+        none_target("silently wrong", [o for o in outcomes if o.silently_wrong]),
+        none_target("crashed", [o for o in outcomes if o.crashes]),
+        complaints_target(outcomes),
         _squared_error(outcomes),
     ]
-    seconds = sum(o.seconds for o in outcomes)
-    lines = [f"{len(outcomes)} draws, reduced in {seconds:.0f} s", "", "Targets"]
-    lines += [f"  {'met   ' if met else 'MISSED'} {text}" for met, text in targets]
     sections = {
-        "Warnings and refusals: draws, and how many of them can fix the gain": _causes(outcomes),
+        "Warnings and refusals: draws, and how many of them can fix the gain": causes(outcomes),
         "Pulls and scatter, of draws with no warning": _pulls([o for o in outcomes if not o.said]),
         "False alarms": _false_alarms(outcomes),
     }
+    seconds = sum(o.seconds for o in outcomes)
+    return lay_out(f"{len(outcomes)} draws, reduced in {seconds:.0f} s", targets, sections)
+
+
+def lay_out(heading, targets, sections):
+    lines = [heading, "", "Targets"]
+    lines += [f"  {'met   ' if met else 'MISSED'} {text}" for met, text in targets]
     for title, section in sections.items():
         lines += ["", title, *(f"  {line}" for line in list(section) or ["none"])]
     return lines, all(met for met, _ in targets)
 
 
-def _seeds(outcomes):
+def some_seeds(outcomes):
     shown = ",".join(str(outcome.seed) for outcome in outcomes[:SEEDS_SHOWN])
     return f" (seeds {shown}{',...' * (len(outcomes) > SEEDS_SHOWN)})" if outcomes else ""
 
@@ -61,17 +65,18 @@ def _fixes_gain(outcome):
     return outcome.gain_bound <= GOOD_GAIN_BOUND
 
 
-def _none(name, found):
-    return not found, f"{name}: {len(found)}, target none{_seeds(found)}"
+def none_target(name, found):
+    return not found, f"{name}: {len(found)}, target none{some_seeds(found)}"
 
 
-def _complaints(outcomes):
+def complaints_target(outcomes):
     good = list(filter(_fixes_gain, outcomes))
     found = [o for o in good if o.said]
     share = len(found) / max(len(good), 1)
     return share < MOST_COMPLAINTS, (
         f"warned of or refused: {len(found)} of the {len(good)} that can fix the gain to "
-        f"{GOOD_GAIN_BOUND:.0%}, or {share:.1%}, target under {MOST_COMPLAINTS:.0%}{_seeds(found)}"
+        f"{GOOD_GAIN_BOUND:.0%}, or {share:.1%}, target under {MOST_COMPLAINTS:.0%}"
+        f"{some_seeds(found)}"
     )
 
 
@@ -95,25 +100,25 @@ def _cause(message):
     return " ".join(re.sub(r"[-+]?\d+([.,]\d+)*(e[-+]?\d+)?", "#", message).split()[:14])
 
 
-def _causes(outcomes):
+def causes(outcomes):
     groups = defaultdict(list)
     for outcome in outcomes:
-        causes = {f"warned: {_cause(message)}" for message in outcome.warnings}
+        named = {f"warned: {_cause(message)}" for message in outcome.warnings}
         if outcome.refusal is not None:
-            causes.add(f"refused: {_cause(outcome.refusal)}")
-        for cause in sorted(causes):
+            named.add(f"refused: {_cause(outcome.refusal)}")
+        for cause in sorted(named):
             groups[cause].append(outcome)
     for cause, found in sorted(groups.items(), key=lambda group: -len(group[1])):
-        yield f"{len(found):4} {sum(map(_fixes_gain, found)):4}  {cause} ...{_seeds(found)}"
+        yield f"{len(found):4} {sum(map(_fixes_gain, found)):4}  {cause} ...{some_seeds(found)}"
 
 
 def _pulls(outcomes):
     for name in "gain", "zero", "total":
-        yield _spread(f"{name} pull", {o.seed: o.pulls.get(name) for o in outcomes}, 0)
-    yield _spread("scatter", {o.seed: o.figures.get("scatter") for o in outcomes}, 1)
+        yield spread(f"{name} pull", {o.seed: o.pulls.get(name) for o in outcomes}, 0)
+    yield spread("scatter", {o.seed: o.figures.get("scatter") for o in outcomes}, 1)
 
 
-def _spread(name, by_seed, ideal):
+def spread(name, by_seed, ideal):
     by_seed = {seed: value for seed, value in by_seed.items() if value is not None}
     if not by_seed:
         return f"{name:10}    0 draws"
@@ -129,4 +134,4 @@ def _false_alarms(outcomes):
     for name in sorted({name for o in outcomes for name in o.false_alarms}):
         tried = [o for o in outcomes if name in o.false_alarms]
         fired = [o for o in tried if o.false_alarms[name]]
-        yield f"{name}: {len(fired)} of {len(tried)}{_seeds(fired)}"
+        yield f"{name}: {len(fired)} of {len(tried)}{some_seeds(fired)}"

@@ -9,8 +9,14 @@ from scipy import special
 from tests.sweep.chance import log_uniform, series, short, sometimes, stream, uniform
 
 #: The samples of a stack. A long one has a fixed number of frames instead.
-SAMPLES = {"small": 3e5, "usual": 3e6, "large": 3e7}
-SIDES = {"small": (16, 64), "usual": (6, 512), "long": (32, 48), "large": (512, 512)}
+SAMPLES = {"small": 3e5, "usual": 3e6, "large": 3e7, "night": 9e6}
+SIDES = {
+    "small": (16, 64),
+    "usual": (6, 512),
+    "long": (32, 48),
+    "large": (512, 512),
+    "night": (16, 256),
+}
 LONG_FRAMES = 10_000
 #: In the best seeing, a star has this fraction of its usual width.
 SHARPEST = 0.6
@@ -48,6 +54,26 @@ class Scene:
         width, dy, dx, clear = (values[frames] for values in self._weather)
         stars = self._stars(width, dy, dx) if self.seeing else self.stars
         return (self._background + stars) * self._response * clear[:, None, None]
+
+    def moved_light(self, frames, shift):
+        """Return an image for each of some frames, with the stars moved by rows of (y, x)."""
+        return self.as_seen(self._background + self.moved_stars(frames, shift), frames)
+
+    def moved_stars(self, frames, shift):
+        width, dy, dx, _ = (values[frames] for values in self._weather)
+        return self._stars(width, dy + shift[:, 0], dx + shift[:, 1])
+
+    def one_star(self, index, frames, shift):
+        """Return that star alone, with about one photon in its central pixel in usual seeing."""
+        width, dy, dx, _ = (values[frames] for values in self._weather)
+        y, x, _ = (values[index] for values in self._catalogue)
+        flux = np.array([2 * np.pi * (self.fwhm / FWHM_PER_SIGMA) ** 2])
+        y, x = y + dy + shift[:, 0], x + dx + shift[:, 1]
+        return _gaussians(self.shape, y[:, None], x[:, None], flux, self.fwhm * width)
+
+    def as_seen(self, light, frames):
+        """Return the light of some frames after the cloud and the pixels' response."""
+        return light * self._weather[3][frames, None, None] * self._response
 
     def total(self):
         """Return the photons that each pixel expects in all frames."""
