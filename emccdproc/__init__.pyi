@@ -14,6 +14,7 @@ from .lucky.stack import lucky_stack as lucky_stack
 from .plotting.diagnostics import plot_diagnostics as plot_diagnostics
 from .products.bins import count_in_bins as count_in_bins
 from .products.each_frame import count_each_frame as count_each_frame
+from .products.frame_log import frame_log as frame_log
 from .products.image import bayes_photon_count as bayes_photon_count
 from .products.light_curve import light_curve as light_curve
 from .products.region import region_level as region_level

@@ -1,12 +1,17 @@
 """The package's warning."""
 
 import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 
 # Our context managers put contextlib between the package's own frames.
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
+
+# Python's own filters are shared by all threads, so they cannot silence one call.
+_SILENCED = contextvars.ContextVar("silenced", default=False)
 
 
 class EMCCDWarning(UserWarning):
@@ -18,7 +23,19 @@ EMCCDWarning.__module__ = "emccdproc"
 
 def warn(message: str) -> None:
     """Issue an `EMCCDWarning` that points at the caller's own code."""
+    if _SILENCED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EMCCDWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silence `warn` on this thread."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from emccdproc._utils import FrameNumbers
+from emccdproc._utils import FrameNumbers, Image
 from emccdproc.io.parts import ArrayPart, Part
+from emccdproc.io.repeats import marking_repeats
 from emccdproc.io.stack import Stack
 
 # Enough to even out slow workers, and few enough that the totals which travel cost little.
@@ -27,7 +28,8 @@ def is_lazy(stack: Stack) -> bool:
 
 def on_cluster(
     stack: Stack, work: Callable[..., Any], merge: Callable[..., Any], size: int,
-    wanted: FrameNumbers, client: Any, threads: int | None, report: Callable[[int], object],
+    wanted: FrameNumbers, before: Image | None, client: Any, threads: int | None,
+    report: Callable[[int], object],
 ) -> Any:  # fmt: skip
     """Return the total of ``work``, from the ``client`` or else from dask's own scheduler."""
     from dask.delayed import delayed
@@ -43,8 +45,11 @@ def on_cluster(
         length *= math.ceil(len(wanted) / size / n_tasks)
     shared, totals, receipts = hidden((work, merge)), [], []
     starts = np.cumsum([0] + [part.n_frames for part in stack.parts])
-    for frames in np.split(wanted, range(length, len(wanted), length)):
-        task, cubes = _task(stack, starts, frames, size)
+    for start in range(0, len(wanted), length):
+        # Each task but the first also reads the frame before its own, to compare them.
+        frames, looks_back = wanted[start : start + length], start > 0
+        task, cubes = _task(stack, starts, wanted[start - looks_back : start + length], size)
+        task = *task, looks_back, None if looks_back else before
         totals.append(delayed(_run)(hidden(task), shared, *cubes))
         # Waiting for the total itself would keep it in memory.
         receipts.append(delayed(lambda n_frames, _: n_frames)(len(frames), totals[-1]))
@@ -94,9 +99,13 @@ def _task(stack: Stack, starts: FrameNumbers, frames: FrameNumbers, size: int) -
 
 
 def _run(task: Any, shared: Any, *cubes: Any) -> Any:
-    (parts, shifts, first, frames, size), (work, _), total = task.value, shared.value, None
+    (parts, shifts, first, frames, size, looks_back, before), (work, _) = task.value, shared.value
     parts = [p if c is None else replace(p, cube=c) for p, c in zip(parts, cubes, strict=True)]
-    for chunk in Stack(parts, shifts=shifts).chunks(size, frames - first):
+    stack, frames, total = Stack(parts, shifts=shifts), frames - first, None
+    if looks_back:
+        (previous,) = stack.chunks(1, frames[:1])
+        before, frames = previous.data[0], frames[1:]
+    for chunk in marking_repeats(stack.chunks(size, frames), before):
         total = work(replace(chunk, index=chunk.index + first), total)
     return total
 

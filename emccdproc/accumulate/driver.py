@@ -1,62 +1,55 @@
 """
-The one driver: it sends each frame of a stack to the sums of its bin.
+The one driver: it measures each frame of a stack, and sends it to the sums of its bin.
 
-An image is one bin of all frames, and a lucky stack one bin of the best. As soon as a bin is
-full it is closed, which keeps only what the product needs, such as a few chosen pixels.
+An image is one bin of all frames, and a lucky stack one bin of the best. Within a bin, frames
+whose gains really differ go to separate sums. As soon as a bin is full it is closed, which keeps
+only what the product needs, such as a few chosen pixels.
 """
 
-import math
+import copy
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import Any, Self, TypeVar
 
-import numpy as np
-
-from emccdproc._utils import FrameNumbers, Planes
+from emccdproc._utils import Array, FrameNumbers, Image, Planes
+from emccdproc._utils.runs import edges_of
 from emccdproc.accumulate.accumulator import Accumulator
-from emccdproc.accumulate.runner import Runner, chunk_length
+from emccdproc.accumulate.runner import Runner
 from emccdproc.accumulate.sums import Sums
-from emccdproc.io.parts import ArrayPart
+from emccdproc.calibration.summary import LogSummary
 from emccdproc.io.stack import Chunk, Stack
 
 Kept = TypeVar("Kept")
 
 
-def accumulate(
-    stack: Stack, runner: Runner, bin_frames: int | None, wanted: FrameNumbers | None,
-    accumulator: Accumulator, close: Callable[[int, Sums], Kept],
-    prior: Callable[[int], Planes] | None = None,
-) -> Kept:  # fmt: skip
-    """
-    Sum all frames, or the ``wanted`` ones, in bins of ``bin_frames`` or else in one.
+@dataclass
+class BinSums:
+    """The sums of a bin by class of gain, and the frames that it has had, bad ones too."""
 
-    ``close`` gets the number and the sums of each bin, in any order and on any worker. What it
-    returns is added up with ``+=``. ``prior`` gives a bin's prior flux, for a method's own sum.
-    """
-    pool = accumulator.calibration.baseline.pool
-    # A chunk of an array is a view; one of a file takes memory.
-    copies = 1 if isinstance(stack.first, ArrayPart) else 2
-    size = chunk_length(stack.shape, pool, copies)
-    if bin_frames is not None and math.lcm(pool, bin_frames) <= size:
-        # A bin that lies in one chunk is closed by the worker that filled it.
-        size = chunk_length(stack.shape, math.lcm(pool, bin_frames), copies)
-    work = _Binning(accumulator, close, bin_frames or sys.maxsize, prior)
-    # A bin whose frames lay with several threads would otherwise stay open to the end.
-    bins = runner.total(stack, work, size, wanted, merge=work.merge, merge_early=bool(bin_frames))
-    for number, sums in bins.open.items():
-        bins.keep(close(number, sums))
-    return bins.kept
+    classes: dict[int, Sums] = field(default_factory=dict)
+    n_frames: int = 0
+
+    def __iadd__(self, other: Self) -> Self:
+        self.n_frames += other.n_frames
+        for step, sums in other.classes.items():
+            if step in self.classes:
+                sums += self.classes[step]
+            self.classes[step] = sums
+        return self
 
 
 @dataclass
-class _Bins:
-    """The sums of the bins that still lack frames, and what was kept of the others."""
+class Bins:
+    """The sums of the bins that still lack frames, what was kept of the others, and the log."""
 
-    open: dict[int, Sums] = field(default_factory=dict)
+    open: dict[int, BinSums] = field(default_factory=dict)
     kept: Any = None
+    log: LogSummary = field(default_factory=LogSummary)
 
     def keep(self, more: Any) -> None:
+        """Add what is kept of more bins."""
         if self.kept is None:
             self.kept = more
         elif more is not None:
@@ -64,35 +57,69 @@ class _Bins:
 
 
 @dataclass(frozen=True)
-class _Binning:
+class Binning:
     """The work of the pass, and how its totals merge."""
 
     accumulator: Accumulator
-    close: Callable[[int, Sums], Any]
-    bin_frames: int
-    prior: Callable[[int], Planes] | None
+    #: Gets the number and the sums of each bin, in any order and on any worker. What it returns is
+    #: added up with ``+=``.
+    close: Callable[[int, BinSums], Any] = lambda _, sums: sums
+    bin_frames: int | None = None
+    #: For a method with a sum of its own: each bin's prior flux, and the term for a class of gain.
+    prior: Callable[[int], Planes] | None = None
+    own_term: Callable[[int], Callable[[Array, Array], Array]] | None = None
 
-    def __call__(self, chunk: Chunk, bins: _Bins | None) -> _Bins:
-        bins, calibration = bins or _Bins(), self.accumulator.calibration
-        numbers, starts = np.unique(chunk.index // self.bin_frames, return_index=True)
-        edges, levels = [*starts, len(chunk)], calibration.levels(chunk)
-        for number, start, stop in zip(numbers.tolist(), edges, edges[1:], strict=False):
-            prior = None if self.prior is None else self.prior(number)
-            run, sums = slice(start, stop), bins.open.pop(number, None)
-            sums = self.accumulator(chunk[run], levels[run], sums, prior)
+    def run(
+        self, stack: Stack, runner: Runner, wanted: FrameNumbers | None = None,
+        before: Image | None = None,
+    ) -> tuple[Any, LogSummary]:  # fmt: skip
+        """Return what is kept of all frames or of the ``wanted`` ones, and their log."""
+        # A bin whose frames lay with several threads would otherwise stay open to the end.
+        early = bool(self.bin_frames)
+        bins = runner.total(stack, self, wanted, merge=self.merge, merge_early=early, before=before)
+        for number, sums in bins.open.items():
+            bins.keep(self.close(number, sums))
+        return bins.kept, bins.log
+
+    def __call__(self, block: Chunk, bins: Bins | None) -> Bins:
+        bins, calibration = bins or Bins(), self.accumulator.calibration
+        readings = calibration.read(block)
+        dropped, numbers = calibration.dropped(readings), block.index // self._length
+        bins.log.add(readings, dropped)
+        for start, stop in pairwise(edges_of(numbers, readings.steps, dropped).tolist()):
+            number, step, run = int(numbers[start]), int(readings.steps[start]), slice(start, stop)
+            sums = bins.open.pop(number, None) or BinSums()
+            sums.n_frames += stop - start
+            if not dropped[start]:
+                prior = None if self.prior is None else self.prior(number)
+                add, levels = self._accumulator(step), readings.levels[run]
+                sums.classes[step] = add(block[run], levels, sums.classes.get(step), prior)
             self._put(bins, number, sums)
         return bins
 
-    def merge(self, bins: _Bins, others: _Bins) -> _Bins:
+    def merge(self, bins: Bins, others: Bins) -> Bins:
+        """Join the totals of two workers."""
         bins.keep(others.kept)
+        bins.log += others.log
         for number, sums in others.open.items():
             if number in bins.open:
                 sums += bins.open.pop(number)
             self._put(bins, number, sums)
         return bins
 
-    def _put(self, bins: _Bins, number: int, sums: Sums) -> None:
-        if sums.frames.n == self.bin_frames:
+    @property
+    def _length(self) -> int:
+        return self.bin_frames or sys.maxsize
+
+    def _accumulator(self, step: int) -> Accumulator:
+        if not step or self.own_term is None:
+            return self.accumulator
+        accumulator = copy.copy(self.accumulator)
+        accumulator.own_term = self.own_term(step)
+        return accumulator
+
+    def _put(self, bins: Bins, number: int, sums: BinSums) -> None:
+        if sums.n_frames == self._length:
             bins.keep(self.close(number, sums))
         else:
             bins.open[number] = sums

@@ -13,8 +13,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from emccdproc._utils import FrameNumbers, Shape, check_count
+from emccdproc._utils import FrameNumbers, Image, Shape, check_count
 from emccdproc.accumulate.cluster import is_lazy, on_cluster
+from emccdproc.io.repeats import marking_repeats
 from emccdproc.io.stack import Chunk, Stack
 
 Total = TypeVar("Total")
@@ -24,15 +25,19 @@ Work = Callable[[Chunk, Total | None], Total]
 Merge = Callable[[Total, Total], Total]
 Progress = Callable[[int, int | None], object]
 
-_SAMPLES_PER_CHUNK = 2**24
+_SAMPLES_PER_CHUNK, _MOST_FRAMES = 2**23, 8192
 # Each thread holds a chunk and a total, and a few already outrun any disk.
 _DEFAULT_THREADS = 4
 
 
-def chunk_length(shape: Shape, multiple: int = 1, copies: int = 1) -> int:
-    """Return the frames per chunk, fewer for work that makes ``copies`` of one."""
-    frames = min(_SAMPLES_PER_CHUNK // copies // math.prod(shape), 8192)
-    return max(frames // multiple, 1) * multiple
+def block_length(shape: Shape) -> int:
+    """Return the frames in a block: those that are measured together, and given to one worker."""
+    return max(min(_SAMPLES_PER_CHUNK // math.prod(shape), _MOST_FRAMES), 1)
+
+
+def part_numbers(block: Chunk, copies: int) -> FrameNumbers:
+    """Number the frames by the part of a block that work with so many ``copies`` takes at once."""
+    return np.arange(len(block)) // max(_SAMPLES_PER_CHUNK // copies // block.data[0].size, 1)
 
 
 @dataclass(frozen=True)
@@ -57,24 +62,27 @@ class Runner:
             self.progress(done, n_frames)
 
     def total(
-        self, stack: Stack, work: Work[Total], size: int, wanted: FrameNumbers | None = None,
-        *, merge: Merge[Total] = operator.iadd, merge_early: bool = False,
+        self, stack: Stack, work: Work[Total], wanted: FrameNumbers | None = None, *,
+        merge: Merge[Total] = operator.iadd, merge_early: bool = False, before: Image | None = None,
     ) -> Total:  # fmt: skip
         """
         Return the total of ``work`` over all frames, or over the ``wanted`` ones.
 
-        However the pass is shared out, chunks start at multiples of ``size``. Each thread keeps
-        one total to the end, unless they are to ``merge_early``, after every chunk.
+        However the pass is shared out, it works on the same blocks, in which frames are marked
+        that repeat the one before. The first is compared with ``before``. Each thread keeps one
+        total to the end, unless they are to ``merge_early``, after every block.
         """
+        size = block_length(stack.shape)
         n_frames = stack.n_frames if wanted is None else len(wanted)
         report = functools.partial(self.report, n_frames=n_frames)
         if stack.n_frames and (self.client is not None or is_lazy(stack)):
             index = np.arange(stack.n_frames) if wanted is None else wanted
-            return on_cluster(stack, work, merge, size, index, self.client, self.threads, report)
+            where = self.client, self.threads
+            return on_cluster(stack, work, merge, size, index, before, *where, report)
         threads = self.threads or min(_usable_cores(), _DEFAULT_THREADS)
         # Closing the reader closes its file, even while the caller holds a traceback.
         with closing(stack.chunks(size, wanted)) as reader:
-            chunks = _reported(reader, report)
+            chunks = _reported(marking_repeats(reader, before), report)
             if threads > 1 and (n_frames is None or n_frames > size):
                 return _in_threads(chunks, work, merge, merge_early, threads)
             total = work(next(chunks), None)

@@ -20,14 +20,14 @@ class FrameTotals:
     zero_squares: float = 0.0
     n_under_floor: int = 0
     shift_sum: Array = field(default_factory=lambda: np.zeros(2))
-    #: Rows of frame and zero, if they were asked for.
-    log: list[Array] = field(default_factory=list)
+    index_sum: int = 0
     largest_shift: float = -math.inf
 
     def add(self, chunk: Chunk, zeros: PerFrame) -> None:
         """Count a chunk's frames, exposure, zeros and shifts."""
         self.n += len(chunk)
         self.exposure += chunk.exposure.sum()
+        self.index_sum += int(chunk.index.sum())
         self.zero_sum += zeros.sum()
         self.zero_squares += zeros @ zeros
         if chunk.shifts is not None:

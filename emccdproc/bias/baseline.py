@@ -2,51 +2,44 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Histogram, Image, Mask, PerFrame, Pixels
-from emccdproc._utils.arrays import GOLDEN_RATIO, dither, read_only
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame
+from emccdproc._utils.arrays import read_only
 from emccdproc._utils.compile import inlined, kernel
-from emccdproc._utils.lanes import prefetch
 from emccdproc._utils.significance import critical_sigmas, is_rare
 from emccdproc.bias.peak import ReadNoisePeaks, ZeroFinder, zero_finder
+from emccdproc.bias.probe import BiasPattern as BiasPattern
+from emccdproc.bias.probe import Probe
 from emccdproc.bias.trail import Trail, trail_filter
-from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
-# Larger frames are subsampled to so many pixels, for speed.
-_PROBE_SAMPLES = 8192
 # A pool of small frames, or of a zero that has not been seen to wander, has so many samples.
 _POOL_SAMPLES = 1024
 # Frames are pooled until their zero is good to this many read noises, which is half of the error
 # at which a peak is no longer trusted.
 _POOLED_ERROR = 0.075
-_RUN = 32
 # A zero that jumps is sought in the frames of a stack of about this length.
 _CLEAR = critical_sigmas(trials=1000)
 
 
-class BiasPattern(NamedTuple):
-    """What is the same in every frame: each pixel's offset, and the filter that undoes a trail."""
+def pool_length(finder: ZeroFinder, n_pixels: int, wanders: bool) -> int:
+    """Return how many frames share one zero, if each gives so many pixels to the ``finder``."""
+    # Each sample moves its own zero a little, which skews the read noise as faint photons would.
+    # So where a photon is small, a zero needs more samples.
+    margin = min(1 + (3 * finder.sigma / finder.gain) ** 2, 3)
+    needed = (finder.unit_error / finder.sigma / _POOLED_ERROR) ** 2
+    if wanders and n_pixels >= needed * margin:
+        return 1
+    return math.ceil(max(needed, _POOL_SAMPLES * margin) / n_pixels)
 
-    offsets: Image
-    taps: Array
-    direction: int
 
-
-@dataclass(frozen=True)
-class Probe:
-    """The pixels on which each frame's zero is measured."""
-
-    finder: ZeroFinder
-    rows: Array
-    columns: Array
-    dither: Array
-    #: Each sample moves its own zero a little, which skews the read noise as faint photons would.
-    #: So where a photon is small, a zero needs so many times the samples.
-    margin: float = 1.0
+def trusted(departure: Array, error: Array, scatter: float) -> Array:
+    """Return as much of a measured ``departure`` as the ``scatter`` of the zero warrants."""
+    trust = scatter**2 / (scatter**2 + error**2)
+    return departure * np.where(np.abs(departure) > _CLEAR * error, 1, trust)
 
 
 @dataclass(frozen=True)
@@ -63,19 +56,10 @@ class Baseline:
     offsets: Image
     trail: Trail = Trail()  # noqa: RUF009 - it is immutable.
     probe: Probe | None = None
+    finder: ZeroFinder | None = None
     scatter: float = 0.0
     #: What a fit of the whole sky adds to each peak. Bright light pulls them a little.
     correction: float = 0.0
-
-    @property
-    def pool(self) -> int:
-        """Frames that share one zero."""
-        if (probe := self.probe) is None:
-            return 1
-        needed = (probe.finder.unit_error / probe.finder.sigma / _POOLED_ERROR) ** 2
-        if self.scatter and probe.rows.size >= needed * probe.margin:
-            return 1
-        return math.ceil(max(needed, _POOL_SAMPLES * probe.margin) / probe.rows.size)
 
     @property
     def offset_factor(self) -> float:
@@ -97,31 +81,34 @@ class Baseline:
         nothing = self.pattern._replace(offsets=np.zeros_like(self.offsets))
         return read_only(self.subtract(samples, frame_zeros)), np.zeros_like(frame_zeros), nothing
 
-    def peaks(self, samples: Cube) -> ReadNoisePeaks:
-        """Return how far the zero of each pool of frames is from `zero`."""
-        assert self.probe is not None
-        probe, bins, pool = self.probe, self.probe.finder.bins, self.pool
-        counts = np.zeros((math.ceil(len(samples) / pool), bins.size))
+    def probed(self, probe: Probe, samples: Cube, frame_zeros: PerFrame) -> Array:
+        """Return the signal by frame and pixel of a ``probe``."""
+        samples, frame_zeros, pattern = self.for_kernels(samples, frame_zeros)
+        return probe.reader(pattern)(samples, frame_zeros)
+
+    def peaks(self, samples: Cube) -> tuple[ReadNoisePeaks, Array]:
+        """Return how far the zero of each pool of frames is from `zero`, and each frame's pool."""
+        probe, finder = self.probe, self.finder
+        assert probe is not None
+        assert finder is not None
+        pools = np.arange(len(samples)) // pool_length(finder, probe.size, self.scatter > 0)
         # The bins stay where they were when the mean zero was fitted, since that allows for them.
         origins = np.full(len(samples), self.zero - self.correction)
-        samples, zeros, pattern = self.for_kernels(samples, origins)
-        pixels = probe.rows, probe.columns
-        _bin_probe(samples, pattern, zeros[0], pixels, probe.dither, bins, pool, counts)
-        centre, error, share = probe.finder.locate(counts)
-        return ReadNoisePeaks(centre / self.offset_factor, error / self.offset_factor, share)
+        signal = self.probed(probe, samples, origins)
+        counts = probe.histograms(signal, 0 * origins, pools, finder.bins)
+        centre, error, share = finder.locate(counts)
+        return ReadNoisePeaks(centre / self.offset_factor, error / self.offset_factor, share), pools
 
     def at(self, zero: float) -> Self:
         """Return the baseline with another mean zero, and the same wander about it."""
         return replace(self, zero=zero, correction=self.correction + zero - self.zero)
 
     def frame_zeros(self, samples: Cube) -> PerFrame:
-        """Return the zero of each frame."""
+        """Return the zero of each of the frames on which this baseline was found."""
         if self.probe is None:
             return np.full(len(samples), self.zero)
-        centre, error, _ = self.peaks(samples)
-        trust = self.scatter**2 / (self.scatter**2 + error**2)
-        trust[np.abs(centre) > _CLEAR * error] = 1
-        return np.repeat(self.zero + trust * centre, self.pool)[: len(samples)]
+        (centre, error, _), pools = self.peaks(samples)
+        return self.zero + trusted(centre, error, self.scatter)[pools]
 
     def subtract(self, samples: Cube, frame_zeros: PerFrame) -> Cube:
         """Return the frames in ADU above the centre of the read noise, as float32."""
@@ -135,12 +122,9 @@ class Baseline:
 
         ``noise.parallel`` is the light in them. Whether the zero wanders is tested on ``samples``.
         """
-        # An error in the zero costs less the more ADU a photon has.
-        most = _PROBE_SAMPLES // (3 if noise.gain > 12 * noise.sigma else 1)
-        probe = _probe_over(pixels, zero_finder(noise), most)
-        probe = replace(probe, margin=min(1 + (3 * noise.sigma / noise.gain) ** 2, 3))
-        found = replace(self, probe=probe, scatter=math.inf, correction=0.0)
-        centre, error, _ = found.peaks(samples)
+        probe, finder = Probe.over(pixels, noise), zero_finder(noise)
+        found = replace(self, probe=probe, finder=finder, scatter=math.inf, correction=0.0)
+        (centre, error, _), _ = found.peaks(samples)
         if not (seen := np.isfinite(error)).any():
             return replace(found, scatter=0.0)
         centre, weights, freedom = centre[seen], error[seen] ** -2, seen.sum() - 1
@@ -149,50 +133,6 @@ class Baseline:
         wanders = freedom > 0 and is_rare(chi_square, freedom)
         scatter = math.sqrt((chi_square - freedom) / weights.sum()) if wanders else 0.0
         return replace(found, zero=self.zero + shift, scatter=scatter)
-
-
-def _probe_over(pixels: Mask, finder: ZeroFinder, most: int) -> Probe:
-    index = np.flatnonzero(pixels)
-    if index.size > most:
-        # Short runs, scattered over all rows and columns, are cheap to fetch.
-        runs = np.arange(most // _RUN) * GOLDEN_RATIO % 1 * (index.size // _RUN)
-        index = index[(np.unique(runs.astype(int))[:, None] * _RUN + np.arange(_RUN)).ravel()]
-    rows, columns = np.divmod(index, pixels.shape[1])
-    return Probe(finder, rows, columns, dither(index.size))
-
-
-@kernel
-def _bin_probe(
-    samples: Cube, pattern: BiasPattern, zero: float, probe: Pixels, dither: Array, bins: Bins,
-    pool: int, counts: Histogram,
-) -> None:  # fmt: skip
-    (offsets, taps, direction), (rows, columns), (first, width, _) = pattern, probe, bins
-    n_taps = 3 if taps[0] != 0 or taps[1] != 0 else 0
-    # Where a sample lies, and what is fixed in its value, are the same in every frame.
-    places = np.zeros((n_taps + 1, rows.size), np.uint32)
-    factors = np.zeros((n_taps + 1, rows.size), np.float32)
-    fixed = (dither - first) / width + 0.5
-    for lag in range(n_taps + 1):
-        for n in range(rows.size):
-            column = columns[n] - lag * direction
-            inside = 0 <= column < samples.shape[2]
-            column = column if inside else columns[n]
-            places[lag, n] = rows[n] * samples.shape[2] + column
-            factors[lag, n] = inside * (-taps[lag - 1] if lag else 1.0) / width
-            fixed[n] -= factors[lag, n] * (zero + offsets[rows[n], column])
-    last, start = np.float32(counts.shape[1] - 1), fixed.astype(np.float32)
-    position = start.copy()
-    for frame in range(len(samples)):
-        pixels, histogram = samples[frame].ravel(), counts[frame // pool]
-        for n in range(0, rows.size, _RUN // 2):
-            prefetch(pixels, pixels.size + places[0, n])
-        for lag in range(n_taps + 1):
-            before = position if lag else start
-            for n in range(rows.size):
-                position[n] = before[n] + factors[lag, n] * np.float32(pixels[places[lag, n]])
-        for value in position:
-            if not np.isnan(value):
-                histogram[np.uint32(min(max(value, np.float32(0)), last))] += 1
 
 
 @kernel

@@ -42,17 +42,20 @@ class ReadNoisePeaks(NamedTuple):
     share: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ZeroFinder:
     """Finds the read-noise peak in histograms over `bins`."""
 
     bins: Bins
     sigma: float
+    gain: float
     psi: Array
     first_tap: int
     dark_slope: float
     #: The error of a zero from one sample, in ADU. More samples lower it as their root.
     unit_error: float
+    #: Its covariance with that sample's first three powers.
+    covariances: Array
 
     def locate(self, counts: Histogram) -> ReadNoisePeaks:
         """Find the peak in each row of ``counts``."""
@@ -113,7 +116,10 @@ def _zero_finder(noise: Noise, flux: float) -> ZeroFinder:
     shifted = [psi[_SUBSTEPS - k :: _SUBSTEPS][:n_taps] for k in range(_SUBSTEPS + 1)]
     response = -float(psi @ dark_slope) * bins.width
     unit_error = math.sqrt(psi**2 @ np.maximum(density, 0)) / abs(float(psi @ slope))
-    return ZeroFinder(bins, sigma, np.array(shifted), first_tap, response, unit_error)
+    covariances = (x * sigma) ** np.c_[1:4] @ (psi * density) / -float(psi @ slope)
+    return ZeroFinder(
+        bins, sigma, noise.gain, np.array(shifted), first_tap, response, unit_error, covariances
+    )
 
 
 @kernel

@@ -1,36 +1,37 @@
-"""What is learnt from the first frames, and then frozen for the pass."""
+"""What is learnt from the first frames. Each later frame is measured against it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, warn
+from emccdproc._utils.arrays import read_only
 from emccdproc.bias.baseline import Baseline
-from emccdproc.bias.peak import ZERO_RANGE, shows_peak
-from emccdproc.bias.trail import Trail
+from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
 from emccdproc.calibration.contrast import measure_contrast
-from emccdproc.calibration.levels import Levels
+from emccdproc.calibration.first_look import FirstLook
+from emccdproc.calibration.frame_zeros import camera_at
+from emccdproc.calibration.levels import Readings
 from emccdproc.calibration.limits import cosmic_limits, mask_below, pile_up_level
+from emccdproc.calibration.meter import FrameMeter
 from emccdproc.calibration.mismatch import check_noise_floor
 from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.posterior import SkyCalibration
-from emccdproc.calibration.rough import rough_zero
-from emccdproc.calibration.sky import LEAST_TO_CENTRE
+from emccdproc.calibration.screening import first_frames
 from emccdproc.calibration.survey import Survey, cleaned_head, zero_margin
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
-from emccdproc.calibration.zero_level import ZeroLevel, ZeroSearch
+from emccdproc.calibration.zero_level import ZeroLevel
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import MAPS, EMCCDModel, bias_map, cic_map, maps_fit, noise_of
 from emccdproc.camera.noise import Noise
 from emccdproc.io.checks import check_countable, overscan_of
 from emccdproc.io.dialects import differences, lookup, number
 from emccdproc.io.parts import Part
-from emccdproc.io.stack import Chunk
+from emccdproc.io.repeats import with_repeats
+from emccdproc.io.stack import Chunk, Stack, head_length
 
-# Read noise that the ADC does not resolve is an idealised camera's, and cannot be fitted.
-_RESOLVED_READ_NOISE = 0.6
 # Sums that are shaped for a read noise which is off by this share lose next to nothing.
 _SAME_SHAPE = 0.05
 
@@ -62,6 +63,7 @@ class Calibration:
     #: Error of each pixel's zero that is the same in all frames, in ADU.
     offset_error: Array | float
     uncertainty_treatment: str
+    meter: FrameMeter
 
     @property
     def baseline(self) -> Baseline:
@@ -80,9 +82,22 @@ class Calibration:
         """Return the frames as kernels take them, without what lies under the floor."""
         return mask_below(chunk.samples(), self.floor)
 
-    def levels(self, chunk: Chunk) -> Levels:
-        """Measure the frames of a chunk."""
-        return Levels.steady(self.baseline.frame_zeros(self.samples(chunk)))
+    def read(self, block: Chunk) -> Readings:
+        """Measure the frames of a block."""
+        return self.meter.measure(self.samples(block), block.repeated, block.index)
+
+    def dropped(self, readings: Readings) -> Mask:
+        """Return the frames that are left out."""
+        return (readings.flags != GOOD) & ("bad_frames" not in self.options.skip)
+
+    def grid_at(self, step: int) -> ThresholdGrid:
+        """Return the grid on which the sums of a class of gain are read."""
+        grid, noise = self.grid, self.grid.noise
+        if not step:
+            return grid
+        return replace(
+            grid, noise=camera_at(noise, step, noise.parallel), nominal=grid.nominal or noise
+        )
 
     def counted(self, samples: Cube) -> Mask:
         """Return which samples the kernel adds; or which pixels, if no sample is missing."""
@@ -99,6 +114,13 @@ class Calibration:
         return cleaned
 
 
+def calibrate_stack(stack: Stack, options: CountOptions, unsteady: bool = False) -> Calibration:
+    """Calibrate on the first frames of a stack."""
+    model, length = options.model, head_length(stack.shape)
+    head = first_frames(stack, length, noise_of(model), model.bias)
+    return calibrate(stack.first, head, options, unsteady)
+
+
 def calibrate(
     part: Part, head: Chunk, options: CountOptions, unsteady: bool = False
 ) -> Calibration:
@@ -107,7 +129,12 @@ def calibrate(
 
     Light that is known to vary, as it does in lucky imaging, is ``unsteady``.
     """
-    samples, skip = head.samples(), options.skip
+    samples, skip, blank = head.samples(), options.skip, None
+    if options.model.read_noise >= RESOLVED_READ_NOISE:
+        blank = BlankTest.for_frames(samples, noise_of(options.model), options.model.bias)
+        good = plainly_bad(blank, samples, with_repeats(head, None).repeated) == GOOD
+        if good.any() and not good.all():
+            head, samples = head[good], read_only(samples[good])
     check_countable(part, head, samples, noisy=options.model.read_noise > 0.5)
     model = _applicable_model(options.model, part, skip)
     known = head.exposure[np.isfinite(head.exposure)]
@@ -118,29 +145,21 @@ def calibrate(
     noise = noise_of(model, timed)
     check_noise_floor(part, samples, noise, model.errors.get("read_noise", 0.0))
 
-    blank = np.zeros(part.shape, bool)
-    hot = blank if model.hot_pixels is None else model.hot_pixels
+    nothing = np.zeros(part.shape, bool)
+    hot = nothing if model.hot_pixels is None else model.hot_pixels
     overscan = None if "overscan" in skip else overscan_of(part, options.overscan)
-    overscan = blank if overscan is None else overscan
-    search = ZeroSearch(part, head.data.dtype, samples, model.bias, noise)
-    found, rate = rough_zero(samples, ~(hot | overscan), noise)
-    if not shows_peak(rate) and overscan.any():
-        found, rate = rough_zero(samples, overscan & ~hot, noise)
-    peak = found if shows_peak(rate) else None
-    raw = search.looks_raw(peak) if options.raw is None else options.raw
-    expected, offsets = search.expected(raw), bias_map(model, part.shape)
-    # An ADC starts at 0, and subtracting a bias moves that down by as much.
-    floor = min(min(found, expected) - abs(model.bias), 0) - ZERO_RANGE * max(noise.sigma, 1)
-    samples = _until_repeated(mask_below(samples, floor))
-
-    trail = Trail(model.trail, model.readout_direction, model.trail_axis)
-    baseline = Baseline(found, offsets * raw, trail)
+    overscan = nothing if overscan is None else overscan
     survey = Survey(part, samples, model, noise, timed, ~(hot | overscan), overscan & ~hot, skip)
-    if model.read_noise >= _RESOLVED_READ_NOISE:
-        first, on_sky = survey.run(baseline, expected, raw)
+    look = FirstLook.at(survey, head.data.dtype, options.raw)
+    if blank is not None:
+        look = look.screened(head.data.dtype, options.raw)
+    survey, search, raw, floor = look.survey, look.search, look.raw, look.floor
+    samples, offsets = survey.samples, bias_map(model, part.shape)
+    if blank is not None:
+        first, on_sky = survey.run(look.baseline, *look.sky, search.expected(raw), raw)
     else:
-        first = cleaned_head(baseline.at(expected), samples)
-        on_sky = survey.prior(baseline).unchecked("the camera is ideal")
+        first = cleaned_head(look.baseline.at(search.expected(raw)), samples)
+        on_sky = survey.prior(look.baseline).unchecked("the camera is ideal")
     baseline, noise, robust_mean = first.baseline, on_sky.noise, first.robust_mean
     fitted = baseline.probe is not None or ("level" not in skip and BIAS in on_sky.freed)
     zero = ZeroLevel(raw, baseline, "fitted" if fitted else "model" if raw else "header")
@@ -167,21 +186,14 @@ def calibrate(
     saturation = _saturation(part, head, samples, options, zero, noise)
     brightest = float(np.fmax.reduce(samples, axis=None))
     dark_current = 0.0 if "dark_current" in skip else model.dark_current or 0.0
-    gradient = cic_map(model, part.shape)
+    gradient, meter = cic_map(model, part.shape), FrameMeter(baseline, noise)
+    if blank is not None:
+        meter = look.meter(baseline, on_sky, blank)
     return Calibration(
         options, zero, on_sky, len(samples), grid, hot, overscan, np.fmax(robust_mean, 0), limits,
         floor, saturation, brightest, contrast, exposure, dark_current,
-        gradient if gradient.any() else None, offset_error, treatment,
+        gradient if gradient.any() else None, offset_error, treatment, meter,
     )  # fmt: skip
-
-
-def _until_repeated(samples: Cube) -> Cube:
-    """Return one turn of frames that come round in a loop, whose noise would pass for light."""
-    rows = samples.reshape(len(samples), -1)
-    for period in np.flatnonzero((rows[:, :16] == rows[0, :16]).all(axis=1))[1:4]:
-        if period >= LEAST_TO_CENTRE and np.array_equal(rows[period:], rows[:-period]):
-            return samples[:period]
-    return samples
 
 
 def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EMCCDModel:

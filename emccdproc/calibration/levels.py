@@ -1,11 +1,15 @@
-"""What the counting pass needs to know of each frame."""
+"""What is measured of each frame."""
 
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from emccdproc._utils import PerFrame
+from emccdproc._utils import Array, FrameNumbers, PerFrame
+
+#: Frames are counted in classes whose gains differ by this logarithm. Within half of it, an
+#: estimate follows the gain in a straight line to about 0.1%.
+GAIN_STEP = 0.06
 
 
 @dataclass(frozen=True)
@@ -26,3 +30,19 @@ class Levels:
 
     def __getitem__(self, frames: Any) -> Self:
         return type(self)(self.zero[frames], self.rise[frames], self.gain[frames])
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The log of a block of frames."""
+
+    frames: FrameNumbers
+    flags: Array
+    levels: Levels
+    #: The class of each frame's gain, in steps of `GAIN_STEP`.
+    steps: Array
+    #: The electrons in a pixel of the sky, with the dark charge. NaN where it is unknown.
+    sky: PerFrame
+    #: The zero beyond the calibration's that a jump gave, in the frames' own values.
+    jumps: PerFrame
+    pieces: Array

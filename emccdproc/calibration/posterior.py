@@ -75,6 +75,9 @@ class SkyCalibration:
     trail_offset: float = 0.0
     #: The number of frames over which that jitter keeps its value.
     jitter_frames: float = 1.0
+    trail_error: float = 0.0
+    #: False if the histogram of a steady sky has another shape than the model's.
+    described: bool = True
 
     @property
     def gain_error(self) -> float:

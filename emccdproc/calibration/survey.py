@@ -78,14 +78,14 @@ class Survey:
         noise = self.noise if unchanged else replace(self.noise, read_noise=math.sqrt(variance))
         return ModelPrior.of(self.model, noise, self.exposure)
 
-    def run(self, baseline: Baseline, expected: float, raw: bool) -> tuple[Head, SkyCalibration]:
+    def run(
+        self, baseline: Baseline, sky: Mask, light: Noise, expected: float, raw: bool
+    ) -> tuple[Head, SkyCalibration]:
         """
         Return the frames as they will be counted, and the camera.
 
         ``baseline`` has a rough zero, and ``expected`` is the one from the model or the header.
         """
-        head = cleaned_head(baseline, self.samples)
-        sky, light = self._sky(head)
         baseline, trail_error = self._without_trail(baseline, sky, light)
         prior = self.prior(baseline)
         light = replace(prior.noise, parallel=light.parallel)
@@ -96,7 +96,7 @@ class Survey:
         sums = SkySums.of(head.cleaned, sky, sky_bins(light, found))
         wander = math.hypot(baseline.scatter, self.model.fit.level_scatter if self.model.fit else 0)
         if sums.counts.sum() < LEAST_SAMPLES:
-            baseline = replace(baseline, zero=expected, probe=None)
+            baseline = replace(baseline, zero=expected, probe=None, finder=None)
             return cleaned_head(baseline, self.samples), prior.unchecked("too few samples", wander)
         mismatch.check_tail(self.part, sums, prior.noise)
 
@@ -107,7 +107,11 @@ class Survey:
         wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))
         # A header tells only roughly what has come off, so a peak knows better.
         camera = posterior(prior, fit, wander if raw or baseline.probe is None else math.inf)
-        camera = replace(camera, trail_offset=trail_offset)
+        # Light that varies gives a histogram another shape too.
+        described = not fit.histogram.excess or any(each.light for each in fit.unevenness)
+        camera = replace(
+            camera, trail_offset=trail_offset, trail_error=trail_error, described=described
+        )
         if camera.jitter:
             camera = replace(camera, jitter_frames=_memory(head.cleaned, sky, camera.jitter))
         if self.model.fit is not None and prior.sky_samples:
@@ -165,8 +169,9 @@ class Survey:
         starts = [start, *sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])]
         return fit_with_prior(prior, sums, overscan, bins, starts, luck)
 
-    def _sky(self, head: Head) -> tuple[Mask, Noise]:
+    def sky(self, baseline: Baseline) -> tuple[Mask, Noise]:
         """Return the sky's pixels, and the model's distribution under its light."""
+        head = cleaned_head(baseline, self.samples)
         usable, gain = self.usable & np.isfinite(head.mean), self.noise.gain
         if not usable.any():
             raise ValueError(

@@ -40,6 +40,7 @@ class FitReport:
     structure_error: float = 0.0
     code_scatter: float = 0.0
     conversion_known: bool = False
+    n_dropped: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

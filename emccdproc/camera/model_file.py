@@ -31,6 +31,7 @@ _FIT_CARDS = {
     "deviance": ("DEVIANCE", "Poisson deviance"),
     "degrees_of_freedom": ("DOF", "its degrees of freedom"),
     "n_frames": ("NFRAMES", "frames fitted"),
+    "n_dropped": ("EMNDROP", "frames left out as bad"),
     "sky": ("SKY", "sky + CIC, if fitted on lit frames"),
     "level_scatter": ("LEVELRMS", "[adu] wander of the level"),
     "structure_error": ("MAPERR", "[adu] error of the bias structure"),

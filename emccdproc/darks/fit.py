@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -18,12 +18,15 @@ from emccdproc._utils import (
     warn,
 )
 from emccdproc._utils.significance import critical_sigmas
-from emccdproc.accumulate.runner import Progress, Runner, chunk_length
+from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.mismatch import POOR_FIT
 from emccdproc.calibration.rough import rough_camera
+from emccdproc.calibration.screening import first_frames
 from emccdproc.calibration.sky import sky_bins
 from emccdproc.calibration.sky_fit import FURTHER_RATE
+from emccdproc.calibration.summary import LogSummary
 from emccdproc.calibration.survey import LEAST_SAMPLES
 from emccdproc.camera.cumulants import BRIGHTEST_SKY
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
@@ -32,14 +35,24 @@ from emccdproc.camera.noise import Noise
 from emccdproc.darks import interference, profiles
 from emccdproc.darks.interference import Interference
 from emccdproc.darks.rounds import LIT_RATE, DarkRounds
+from emccdproc.darks.screening import DarkScreen, ScreenedPass, roughly_alike
 from emccdproc.darks.sums import DarkSums
 from emccdproc.io.checks import check_countable, overscan_of
 from emccdproc.io.dialects import lookup
 from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
-from emccdproc.io.stack import Stack, head_length
+from emccdproc.io.repeats import with_repeats
+from emccdproc.io.stack import Chunk, Stack, head_length
 
-CORRECTIONS = ("level", "bias_structure", "trail", "hot_pixels", "overscan", "cic_gradient")
+CORRECTIONS = (
+    "level",
+    "bias_structure",
+    "trail",
+    "hot_pixels",
+    "overscan",
+    "cic_gradient",
+    "bad_frames",
+)
 _SAMPLES_IN_HEAD = 2**23
 _MOST_ROUNDS = 8
 # Counting wins nothing where a photon is a smaller share of the read noise, and the EM gain is
@@ -88,7 +101,7 @@ def emccd_dark_fit(
         Pixels outside the image area. Default: ``BIASSEC`` in the header.
     skip : str or list of str, optional
         What not to measure: "level", "bias_structure", "trail", "hot_pixels",
-        "overscan", "cic_gradient" or "all".
+        "overscan", "cic_gradient", "bad_frames" or "all".
     partial, threads, progress, client : optional
         As for `bayes_photon_count`.
 
@@ -106,7 +119,8 @@ def emccd_dark_fit(
     -----
     EMCCDWarning
         If the model does not describe the frames, as with noise that a row shares, pick-up or
-        two amplifiers. Its errors are then widened.
+        two amplifiers. Its errors are then widened. Also if frames are left out as bad: those that
+        `frame_log` would flag, and darks that are lit.
 
     Examples
     --------
@@ -128,26 +142,96 @@ def emccd_dark_fit(
     stack = open_stack(frames, partial=partial)
     blind = None if "overscan" in skipped else overscan_of(stack.first, overscan)
     n_stages, part = check_count("n_stages", n_stages), stack.first
-    rounds, sums, found = _fit_in_rounds(stack, blind, skipped, n_stages, runner)
+    fitted = _fit_all(stack, _Settings(blind, skipped, n_stages, lit), runner)
+    rounds, sums, found = fitted.rounds, fitted.sums, fitted.found
+    fitted.log.warn(part.name)
+    _check_gain(rounds, found, part)
     _warn_of_poor_fit(rounds, found, part)
-    if lit is None:
-        lit = _looks_lit(rounds, part)
-    model = _model(rounds, sums, found, part, electrons_per_adu, dark_current, lit)
+    if lit is None and (lit := _looks_lit(rounds, part)):
+        warn(
+            f"{part.name} is lit ({rounds.noise.parallel:.3f} electrons per pixel where it is "
+            "faintest), so the camera was calibrated on its sky, and clock-induced charge "
+            "(CIC) will count as sky. Pass lit=True (--lit) to accept that, or lit=False "
+            "(--no-lit) for darks."
+        )
+    model = _model(fitted, part, electrons_per_adu, dark_current, lit)
     # A gradient of the bias that is still in the darks would pass for one of charge.
     if lit or skipped & {"cic_gradient", "bias_structure"}:
         return model
     return model.replace(**_charge_gradient(rounds, sums))
 
 
-def _fit_in_rounds(
-    stack: Stack, overscan: Mask | None, skip: frozenset[str], n_stages: int, runner: Runner
-) -> tuple[DarkRounds, DarkSums, Interference]:
-    length = head_length(stack.shape, _SAMPLES_IN_HEAD)
-    head = stack.head(length)
+def fit_first_frames(stack: Stack, overscan: Region) -> EMCCDModel:
+    """Return the camera as the sky of the first frames shows it."""
+    blind, part = overscan_of(stack.first, overscan), stack.first
+    fitted = _fit_head(stack, _Settings(blind, frozenset(), Noise.n_stages, lit=True))[0]
+    _check_gain(fitted.rounds, fitted.found, part)
+    return _model(fitted, part, None, None, lit=True)
+
+
+class _Settings(NamedTuple):
+    overscan: Mask | None
+    skip: frozenset[str]
+    n_stages: int
+    lit: bool | None
+
+
+class _Fitted(NamedTuple):
+    rounds: DarkRounds
+    sums: DarkSums
+    found: Interference
+    log: LogSummary
+
+
+def _fit_all(stack: Stack, settings: _Settings, runner: Runner) -> _Fitted:
+    """Fit the first frames, and then all with what those have shown."""
+    fitted, work = _fit_head(stack, settings)
+    if work is None:
+        runner.report(fitted.log.n_frames, fitted.log.n_frames)
+        return fitted
+    total = runner.total(stack, work)
+    if total.sums is None:
+        return fitted
+    fitted.rounds.update(work.applied, total.sums)
+    return fitted._replace(sums=total.sums, log=total.log)
+
+
+def _fit_head(stack: Stack, settings: _Settings) -> tuple[_Fitted, ScreenedPass | None]:
+    """Fit the good ones among the first frames. Return that, and the work for any further frames."""
+    length, finest = head_length(stack.shape, _SAMPLES_IN_HEAD), Noise(1, RESOLVED_READ_NOISE)
+    head = with_repeats(first_frames(stack, length, finest, math.inf), None)
     samples = head.samples()
-    check_countable(stack.first, head, samples)
-    overscan = np.zeros(stack.shape, bool) if overscan is None else overscan
-    rounds = _first_guess(samples, overscan, skip, n_stages)
+    good = (
+        plainly_bad(BlankTest.for_frames(samples, finest, math.inf), samples, head.repeated) == GOOD
+    )
+    good = good if good.any() else ~good
+    good[good] = roughly_alike(samples if good.all() else samples[good])
+    chosen = head if good.all() else head[good]
+    check_countable(stack.first, chosen, chosen.samples())
+    # The fit gives a meter that judges the frames better, so they may have to be fitted again.
+    for again in (False, True):
+        fitted = _fit_in_rounds(chosen, settings)
+        if fitted.rounds.fit is None:
+            return fitted, None
+        lit = _looks_lit(fitted.rounds, stack.first) if settings.lit is None else settings.lit
+        applied, levels = fitted.rounds.next_pass(chosen.samples()), "level" not in settings.skip
+        screen = DarkScreen.of(applied, chosen, lit, settings.skip)
+        before, chosen = chosen, screen(head, fitted.log, levels)
+        same = np.array_equal(before.index, chosen.index) and np.array_equal(
+            before.samples(), chosen.data, True
+        )
+        if again or same or not len(chosen):
+            break
+    held = sum(part.n_frames for part in stack.parts)
+    if len(head) == held and (stack.n_frames or held < length):
+        return fitted, None
+    return fitted, ScreenedPass(screen, applied, levels)
+
+
+def _fit_in_rounds(head: Chunk, settings: _Settings) -> _Fitted:
+    samples, skip = head.samples(), settings.skip
+    overscan = np.zeros(samples.shape[1:], bool) if settings.overscan is None else settings.overscan
+    rounds = _first_guess(samples, overscan, skip, settings.n_stages)
     for _ in range(_MOST_ROUNDS):
         applied = rounds.next_pass(samples)
         sums, cleaned = applied.run(head)
@@ -158,15 +242,7 @@ def _fit_in_rounds(
         interference.find_shared_noise(cleaned, applied.sky, rounds.noise.sigma, found)
         bins = sky_bins(rounds.noise)
         interference.find_two_gains(cleaned, applied.sky, bins, rounds.fit, LEAST_SAMPLES, found)
-    del cleaned
-    if len(head) == length and stack.n_frames != length:
-        applied = rounds.next_pass(samples)
-        sums = runner.total(stack, applied, chunk_length(stack.shape, applied.baseline.pool, 4))
-        rounds.update(applied, sums)
-    else:
-        runner.report(len(head), len(head))
-    _check_gain(rounds, found, stack.first)
-    return rounds, sums, found
+    return _Fitted(rounds, sums, found, LogSummary())
 
 
 def _first_guess(samples: Cube, overscan: Mask, skip: frozenset[str], n_stages: int) -> DarkRounds:
@@ -246,21 +322,14 @@ def _looks_lit(rounds: DarkRounds, part: Part) -> bool:
     kind = str(lookup(part.header or {}, "IMAGETYP", "OBSTYPE")).lower()
     if len(rounds.exposures) > 1 or any(word in kind for word in ("dark", "bias", "zero")):
         return False
-    if rounds.noise.parallel < LIT_RATE and not rounds.has_sources:
-        return False
-    warn(
-        f"{part.name} is lit ({rounds.noise.parallel:.3f} electrons per pixel where it is "
-        "faintest), so the camera was calibrated on its sky, and clock-induced charge "
-        "(CIC) will count as sky. Pass lit=True (--lit) to accept that, or lit=False "
-        "(--no-lit) for darks."
-    )
-    return True
+    return rounds.noise.parallel >= LIT_RATE or rounds.has_sources
 
 
 def _model(
-    rounds: DarkRounds, sums: DarkSums, found: Interference, part: Part,
-    electrons_per_adu: float | None, dark_current: float | None, lit: bool,
+    fitted: _Fitted, part: Part, electrons_per_adu: float | None, dark_current: float | None,
+    lit: bool,
 ) -> EMCCDModel:  # fmt: skip
+    rounds, sums, found, log = fitted
     fit, noise = rounds.fit, rounds.noise
     assert fit is not None
     em_gain = noise.em_gain if electrons_per_adu is None else noise.gain * electrons_per_adu
@@ -313,6 +382,7 @@ def _model(
         tuple(terms), covariance, *histogram, int(n_frames), sky=noise.parallel if lit else None,
         level_scatter=scatter, structure_error=math.sqrt(rounds.structure_variance),
         code_scatter=shown.code_scatter, conversion_known=electrons_per_adu is not None,
+        n_dropped=log.n_dropped,
     )  # fmt: skip
     return EMCCDModel(
         **values,

@@ -8,7 +8,7 @@ bands of flux and over the whole image. Each pool limits the weight of its pixel
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,8 @@ from emccdproc._utils import Array, Image, Mask, Planes
 from emccdproc._utils.arrays import box_filter
 from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
 from emccdproc.calibration.calibrate import Calibration
-from emccdproc.camera.histogram_fit import BIAS
+from emccdproc.calibration.night import Departure
+from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.estimators.response import FLUXES, at_flux, flux_index
 from emccdproc.estimators.sensitivity import shared_error
 from emccdproc.estimators.unbiased import Unbiased
@@ -53,6 +54,15 @@ class Evidence:
         # One sample gives both estimates the same value, and says nothing.
         used = samples > 1
         return cls(*(used * x for x in (plain - counted, counted, around * samples, samples)))
+
+    def corrected(self, counting: Unbiased, departure: Departure) -> Self:
+        """Return the evidence without what the camera's mean ``departure`` has put into it."""
+        if not any(departure):
+            return self
+        excess = counting.excess_sensitivity
+        moved = excess[:, BIAS] * departure.zero + excess[:, GAIN] * counting.gain * departure.gain
+        index = flux_index(self.predicted / np.maximum(self.samples, 1))
+        return replace(self, difference=self.difference - self.samples * at_flux(moved, index))
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(value + vars(other)[name] for name, value in vars(self).items()))

@@ -17,6 +17,8 @@ from emccdproc.accumulate.kernel import COUNT, SIGNAL
 from emccdproc.accumulate.sums import CleanSums
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.night import Departure
+from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.cross_check import CrossCheck, Evidence
 from emccdproc.estimators.local_flux import local_flux
@@ -47,12 +49,44 @@ class Estimate:
         """The pixels that have no sample, or are saturated."""
         return (self.count < 1) | self.saturated
 
+    def corrected(self, estimator: Estimator, departure: Departure) -> Self:
+        """Return the estimate for the camera as it turned out to be."""
+        if not any(departure):
+            return self
+        index, count = flux_index(self.local_flux), self.count
+        photons = corrected(self.photons, count, estimator, departure, index)
+        proportional = corrected(self.proportional, count, estimator, departure)
+        flux = self.local_flux
+        if estimator is estimator.reference:
+            flux = corrected(flux, 1.0, estimator, departure, index).astype(flux.dtype)
+        return replace(self, photons=photons, proportional=proportional, local_flux=flux)
+
     def at(self, pixels: Pixels | None) -> Self:
         """Return the estimate for some pixels only."""
         if pixels is None:
             return self
         arrays: Any = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, pixels=pixels, **{k: v[..., *pixels] for k, v in arrays.items()})
+
+
+def corrected(
+    photons: Array, count: Array | float, estimator: Estimator, departure: Departure,
+    index: Array | None = None,
+) -> Array:  # fmt: skip
+    """Correct the ``photons`` in ``count`` samples at each `flux_index`, or else a plain sum's."""
+    gain, dark = estimator.gain, estimator.dark_mean / estimator.gain
+    per_zero: Array | float = 1 / gain
+    # The share of a change of gain that shows in the estimate.
+    share: Array | float = 1.0
+    if index is not None:
+        excess = estimator.excess_sensitivity
+        shares = 1 - excess[1:, GAIN] * gain / (FLUXES[1:] + dark)
+        per_zero, share = (
+            per_zero - at_flux(excess[:, BIAS], index),
+            at_flux(np.r_[shares[0], shares], index),
+        )
+    photons = photons + count * (dark - per_zero * departure.zero - share * departure.sky)
+    return photons / (1 + share * math.expm1(departure.gain)) - count * dark
 
 
 def estimate(

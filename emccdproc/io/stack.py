@@ -35,6 +35,8 @@ class Chunk:
     mask: Mask | None = None
     sigma: Cube | None = None
     shifts: Shifts | None = None
+    #: Whether each frame equals the one before it, once that has been looked at.
+    repeated: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.data)
@@ -51,9 +53,9 @@ class Chunk:
         if self.data.dtype == np.uint16 and self.mask is None:
             return read_only(np.ascontiguousarray(self.data))
         with np.errstate(over="ignore"):
-            values = self.data.astype(np.float32, order="C")
+            values = self.data.astype(np.float32, order="C", copy=self.mask is not None)
         if not -largest < np.fmin.reduce(values, None) <= np.fmax.reduce(values, None) < largest:
-            values[np.abs(values) >= largest] = np.nan
+            values = np.where(np.abs(values) >= largest, np.float32(np.nan), values)
         if self.mask is not None:
             values[self.mask] = np.nan
         return read_only(values)
@@ -133,6 +135,16 @@ class Stack:
 
         check(held, ended=not self._stream)
         return Stack(list(self.parts), self._stream and checked(self._stream, held), shifts)
+
+    def noting(self, names: list[tuple[str, int]]) -> Stack:
+        """Return the stack that enters each part's name and length in ``names``."""
+
+        def noted(parts: Iterable[Part]) -> Iterator[Part]:
+            for part in parts:
+                names.append((part.name, part.n_frames))
+                yield part
+
+        return Stack(list(noted(self.parts)), self._stream and noted(self._stream), self.shifts)
 
     def as_they_arrive(self) -> Iterator[Stack]:
         """Yield each part of a stream as a stack of its own, or else the whole stack."""

@@ -1,19 +1,34 @@
 """The measuring pass: the position and the quality of every frame."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._utils import Array, Cube, Mask, PerFrame, Positions, Region, Shape, warn
+from emccdproc._utils import (
+    Array,
+    Cube,
+    FrameNumbers,
+    Mask,
+    PerFrame,
+    Positions,
+    Region,
+    Shape,
+    warn,
+)
 from emccdproc._utils.arrays import subsample
+from emccdproc._utils.runs import edges_of
 from emccdproc._utils.validators import check_choice, check_number
-from emccdproc.accumulate.runner import Runner, chunk_length
+from emccdproc.accumulate.runner import Runner, part_numbers
 from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.screening import first_frames
+from emccdproc.calibration.summary import LogSummary
 from emccdproc.io.regions import region_mask
+from emccdproc.io.repeats import with_repeats
 from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack, head_length
 from emccdproc.lucky.correlation import Correlator, correlator
 from emccdproc.lucky.star import StarTracker, core_sigma, star_tracker
@@ -24,6 +39,8 @@ _REFERENCE_FRAMES = 24
 _SPECKLED = 1.3
 _MOST_SAMPLE_FRAMES = 200
 _LEAST_SIGNAL_FRACTION = 0.4
+# Measuring a frame takes about so many times its memory.
+_COPIES = 8
 
 
 def _energy(windows: Cube, operator: Callable[..., Array]) -> PerFrame:
@@ -79,6 +96,7 @@ class Measurements:
     position: Positions
     quality: PerFrame
     align: str
+    n_dropped: int = 0
 
 
 @dataclass(frozen=True)
@@ -88,33 +106,66 @@ class _Light:
     calibration: Calibration | None
     sky: float = 0.0
 
-    def __call__(self, chunk: Chunk) -> Array:
-        if self.calibration is None:
-            return chunk.samples(LARGEST_VALUE).astype(np.float32) - np.float32(self.sky)
-        samples = self.calibration.samples(chunk)
-        zeros = self.calibration.baseline.frame_zeros(samples)
-        return self.calibration.clean(samples, zeros + self.sky)
+    def __call__(self, block: Chunk, log: LogSummary) -> Iterator[tuple[FrameNumbers, Cube]]:
+        """Yield the good frames of a block, a few at a time, and enter the others in the log."""
+        calibration, dropped = self.calibration, np.zeros(len(block), bool)
+        if calibration is not None:
+            readings = calibration.read(block)
+            log.add(readings, dropped := calibration.dropped(readings))
+        for start, stop in pairwise(edges_of(part_numbers(block, _COPIES), dropped).tolist()):
+            if dropped[start]:
+                continue
+            chunk = block[start:stop]
+            if calibration is None:
+                yield chunk.index, chunk.samples(LARGEST_VALUE) - np.float32(self.sky)
+                continue
+            levels = readings.levels[start:stop]
+            light = calibration.clean(
+                calibration.samples(chunk), levels.zero + self.sky * levels.gain
+            )
+            if (levels.gain != 1).any():
+                light /= levels.gain[:, None, None]
+            yield chunk.index, light
+
+
+@dataclass
+class _Rows:
+    """Rows of frame, y, x, measure, flux and surrounding flux, and the log of all frames."""
+
+    rows: list[Array] = field(default_factory=list)
+    log: LogSummary = field(default_factory=LogSummary)
+
+    def __iadd__(self, other: Self) -> Self:
+        self.rows += other.rows
+        self.log += other.log
+        return self
 
 
 @dataclass(frozen=True)
 class _MeasuringPass:
-    """Gives rows of frame, y, x, measure, flux and surrounding flux. Lists of them add."""
+    """The work of the pass."""
 
     light: _Light
     tracker: StarTracker | Correlator
     quality: Any
+    #: The frames from which the tracker was made.
+    sample: FrameNumbers
 
-    def __call__(self, chunk: Chunk, total: list[Array] | None) -> list[Array]:
-        found = self.tracker(self.light(chunk), chunk.index)
-        if callable(self.quality):
-            measure = np.array([float(self.quality(window)) for window in found.windows])
-        elif self.quality == "peak":
-            measure = found.peak
-        else:
-            measure = MEASURES[self.quality](found.windows)
-        columns = chunk.index, found.position, measure, found.flux, found.surroundings
-        total = total or []
-        total.append(np.column_stack(columns))
+    def __call__(self, block: Chunk, total: _Rows | None) -> _Rows:
+        total = total or _Rows()
+        for frames, light in self.light(block, total.log):
+            places = np.searchsorted(self.sample, frames)
+            found = self.tracker(
+                light, np.where(np.isin(frames, self.sample), places, len(self.sample))
+            )
+            if callable(self.quality):
+                measure = np.array([float(self.quality(window)) for window in found.windows])
+            elif self.quality == "peak":
+                measure = found.peak
+            else:
+                measure = MEASURES[self.quality](found.windows)
+            columns = frames, found.position, measure, found.flux, found.surroundings
+            total.rows.append(np.column_stack(columns))
         return total
 
 
@@ -177,8 +228,16 @@ def measure(
     stack: Stack, calibration: Calibration | None, guiding: GuideOptions, runner: Runner
 ) -> Measurements:
     """Measure all frames, cleaned by the ``calibration`` if there is a model."""
-    head = stack.head(min(head_length(stack.shape), _MOST_SAMPLE_FRAMES))
-    sample = _Light(calibration)(head)
+    length = min(head_length(stack.shape), _MOST_SAMPLE_FRAMES)
+    if calibration is None:
+        head = stack.head(length)
+    else:
+        head = first_frames(stack, length, calibration.grid.noise, calibration.baseline.zero)
+    if not (parts := list(_Light(calibration)(with_repeats(head, None), log := LogSummary()))):
+        raise ValueError(
+            f"The first frames of {stack.first.name} are all bad: {log.description}. Leave them out."
+        )
+    numbers, sample = map(np.concatenate, zip(*parts, strict=True))
     sky, noise_margin = _sky_and_noise_margin(sample, calibration)
     sample -= np.float32(sky)
     tracker = _tracker(sample, noise_margin, guiding)
@@ -188,14 +247,18 @@ def measure(
             "on noise, which makes a false sharp core. Choose a brighter guide, or take "
             "longer frames."
         )
-    pool = 1 if calibration is None else calibration.baseline.pool
-    work = _MeasuringPass(_Light(calibration, sky), tracker, guiding.quality)
-    rows = np.concatenate(runner.total(stack, work, chunk_length(stack.shape, pool, copies=16)))
+    total = runner.total(
+        stack, _MeasuringPass(_Light(calibration, sky), tracker, guiding.quality, numbers)
+    )
+    total.log.warn(stack.first.name)
+    rows = np.concatenate(total.rows)
     rows = rows[np.argsort(rows[:, 0])]
-    quality = _ranked(rows[:, 3], rows[:, 4], per_flux=not callable(guiding.quality))
-    quality[_flux_spikes(rows[:, 5], rows[:, 4])] = np.nan
-    position = np.where(np.isnan(quality)[:, None], np.nan, rows[:, 1:3])
-    return Measurements(position, quality, tracker.name)
+    ranked = _ranked(rows[:, 3], rows[:, 4], per_flux=not callable(guiding.quality))
+    ranked[_flux_spikes(rows[:, 5], rows[:, 4])] = np.nan
+    found = np.full((len(rows) + total.log.n_dropped, 3), np.nan)
+    found[rows[:, 0].astype(int)] = np.column_stack([ranked, rows[:, 1:3]])
+    found[np.isnan(found[:, 0])] = np.nan
+    return Measurements(found[:, 1:], found[:, 0], tracker.name, total.log.n_dropped)
 
 
 def _flux_spikes(surroundings: PerFrame, flux: PerFrame) -> Mask:

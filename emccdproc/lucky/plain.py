@@ -6,7 +6,7 @@ import numpy as np
 
 from emccdproc._utils import FrameNumbers
 from emccdproc.accumulate.geometry import Geometry, divide_by_flat
-from emccdproc.accumulate.runner import Runner, chunk_length
+from emccdproc.accumulate.runner import Runner
 from emccdproc.accumulate.sums import Sums
 from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack
 from emccdproc.products.cards import frame_cards
@@ -16,7 +16,7 @@ from emccdproc.products.result import NOTHING_LANDS, Result
 def _add_moments(geometry: Geometry, chunk: Chunk, sums: Sums | None) -> Sums:
     """Add the number of samples, their sum and their squares, by plane and pixel."""
     sums = sums or Sums(geometry.zeros(3))
-    sums.frames.add(chunk)
+    sums.frames.add(chunk, np.zeros(len(chunk)))
     known = ~np.isnan(chunk.samples(LARGEST_VALUE))
     if geometry.flat is not None:
         known &= geometry.flat.valid
@@ -31,8 +31,7 @@ def _add_moments(geometry: Geometry, chunk: Chunk, sums: Sums | None) -> Sums:
 
 def shift_and_add(stack: Stack, geometry: Geometry, wanted: FrameNumbers, runner: Runner) -> Result:
     """Return the sum of the moved frames in their own unit, with errors from the scatter."""
-    size = chunk_length(stack.shape, copies=4)
-    sums = runner.total(stack, functools.partial(_add_moments, geometry), size, wanted)
+    sums = runner.total(stack, functools.partial(_add_moments, geometry), wanted)
     count, total, squares, *_ = by_kind = np.moveaxis(geometry.covered(sums.values), 1, 0)
     if not count.any():
         raise ValueError(NOTHING_LANDS.format(source=stack.first.name))

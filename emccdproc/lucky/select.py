@@ -7,7 +7,7 @@ from astropy.table import Table
 
 from emccdproc._utils import Frames, Region, check_choice
 from emccdproc.accumulate.runner import Progress, Runner
-from emccdproc.calibration.calibrate import Calibration, calibrate
+from emccdproc.calibration.calibrate import Calibration, calibrate_stack
 from emccdproc.calibration.options import CountOptions, count_options
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.methods import METHODS
@@ -57,13 +57,14 @@ def select_frames(
     -------
     table : `~astropy.table.Table`
         A row per frame: ``frame`` from 0, ``quality``, the shift ``dy`` and ``dx`` that
-        brings the guide to its mean position, and ``kept``. A frame that has lost the guide
-        has a NaN quality and is never kept. Pass the table to `lucky_stack`.
+        brings the guide to its mean position, and ``kept``. A frame that has lost the guide,
+        or that `frame_log` flags, has a NaN quality and is never kept. Pass the table to
+        `lucky_stack`.
 
     Warns
     -----
     EMCCDWarning
-        If the guide is too faint to follow.
+        If the guide is too faint to follow, or frames are bad.
     """
     keep, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
     options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
@@ -93,4 +94,4 @@ def lucky_options(
 
 def lucky_calibration(stack: Stack, options: CountOptions | None) -> Calibration | None:
     """Calibrate for light that is known to vary, if there is a model."""
-    return None if options is None else calibrate(stack.first, stack.head(), options, unsteady=True)
+    return None if options is None else calibrate_stack(stack, options, unsteady=True)

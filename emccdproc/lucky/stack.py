@@ -96,6 +96,9 @@ def lucky_stack(
             result, unit = job.count(wanted=wanted), u.electron
     cards = {key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")}
     cards.update(EMKEEP=len(wanted) / stack.n_frames, EMNMEAS=stack.n_frames)
+    if calibration is not None:
+        # A table that was edited may keep frames that were found bad when it was made.
+        cards.update(EMNDROP=max(result.cards["EMNDROP"], table.meta.get("EMNDROP", 0)))
     # The input's WCS holds for the guide's mean position in all frames, not only the kept ones.
     result = replace(result, mean_shift=shifts.mean(axis=0), cards=result.cards | cards)
     return result.ccd(stack.first, "lucky_stack", add_keyword, unit)

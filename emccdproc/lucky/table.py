@@ -42,6 +42,8 @@ def frame_table(found: Measurements, keep: float, quality: Any) -> Table:
     meta = {"EMFILE": "frames", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
     measure = "function" if callable(quality) else quality
     meta.update(EMNMEAS=len(seen), EMALIGN=found.align, EMQUAL=measure)
+    if found.n_dropped:
+        meta.update(EMNDROP=found.n_dropped)
     columns = [np.arange(len(seen)), found.quality, *shifts.T, best(found.quality, keep)]
     return Table(columns, names=_COLUMNS, meta=meta)
 

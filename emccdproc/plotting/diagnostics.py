@@ -1,6 +1,7 @@
 """A one-page check of a model against a night's frames."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.planning import plan_exposure
 from emccdproc.estimators.estimate import Estimate
 from emccdproc.plotting.dark_fit import draw_histogram, draw_residuals
+from emccdproc.plotting.frame_log import draw_log
 from emccdproc.plotting.images import draw_colorbar, draw_image
+from emccdproc.products.frame_log import log_of
 from emccdproc.products.job import open_job
 
 
@@ -49,10 +52,12 @@ def plot_diagnostics(
         return figure
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
-    with open_job(frames, options, runner, method, partial) as job:
-        counting, sums = job.counting, job.sums()
-    estimates = counting.estimates(sums)
-    image = counting.finish(estimates).ccd(job.stack.first, "diagnostics", True)
+    with open_job(frames, options, runner, method, partial, reread=True) as job:
+        counting, (classes, summary) = job.counting, job.sums()
+        log = log_of(job.stack, counting.accumulator.calibration, replace(runner, progress=None))
+    estimates = counting.estimates(classes)
+    result = counting.finish(estimates, summary)
+    image = result.ccd(job.stack.first, "diagnostics", True)
     figure, axes = _model_row(model, best, n_rows=3)
     _note(axes[0, 2], f"MODEL\n{model.summary()}\n\nNIGHT\n{_frames_summary(image.meta)}")
     if (sky_fit := counting.accumulator.calibration.on_sky.sky_fit) is None:
@@ -62,9 +67,14 @@ def plot_diagnostics(
         draw_histogram(axes[1, 0], sky_fit, best, "Sky")
         draw_residuals(axes[1, 1], sky_fit)
         axes[1, 1].set_title("Sky: residuals")
-    found = estimates.bins[0].at(np.divmod(np.flatnonzero(~image.mask), image.shape[1]))
-    _agreement(axes[1, 2], found, image.data[~image.mask] * found.count[0] / sums.frames.n)
-    axes[2, 0].set(title="Zero level", xlabel="frame", ylabel="ADU")
+    assert result.night is not None
+    (departure,) = result.night.departures(np.array([0, np.inf]))
+    step = max(classes, key=lambda step: classes[step].frames.n)
+    found = estimates.bins[0][step].corrected(counting.estimator_at(step), departure)
+    found = found.at(np.divmod(np.flatnonzero(~image.mask), image.shape[1]))
+    counted = image.data[~image.mask] * found.count[0] / found.frames.n
+    _agreement(axes[1, 2], found, counted if len(classes) == 1 else found.photons[0])
+    draw_log(axes[2, 0], log)
     draw_colorbar(figure, draw_image(axes[2, 1], image, "Counted image"), axes[2, 1], "electron")
     axes[2, 2].hist(found.local_flux[0].clip(1e-3), np.geomspace(1e-3, 100, 51), log=True)
     axes[2, 2].set(title="Light level", xlabel="photons per pixel per frame", ylabel="pixels")
@@ -122,7 +132,7 @@ def _agreement(ax: Axes, found: Estimate, counted: Array) -> None:
 
 def _frames_summary(header: Header) -> str:
     rows = {
-        "frames": header["NCOMBINE"],
+        "frames": f"{header['NCOMBINE']} counted, {header['EMNDROP']} left out",
         "gain used": f"{header['EMADUPH']:.4g} (from the {header['EMADUSRC']})",
         "read noise": f"{header['EMRDNOIS']:.3g} ADU, as counted",
         "zero": f"{header['EMZERO']:.5g} ADU ({header['EMZERSRC']})",

@@ -28,7 +28,8 @@ def count_in_bins(
     frames, model
         As for `bayes_photon_count`.
     bin_frames : int
-        Frames in each bin. A shorter last bin is scaled up to this, with larger errors.
+        Frames in each bin. A bin that has lost bad frames, or a shorter last one, is scaled up to
+        this, with larger errors.
     method, threshold, shifts, upsample, flat, add_keyword : optional
         As for `bayes_photon_count`. There is a shift for each frame, not for each bin.
     raw, saturation, overscan, skip, partial, threads, progress, client : optional

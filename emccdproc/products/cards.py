@@ -8,6 +8,7 @@ import numpy as np
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.night import Night
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.base import Estimator
@@ -34,8 +35,9 @@ def _dark_error(model: EMCCDModel) -> float | None:
 
 
 def count_cards(
-    calibration: Calibration, estimator: Estimator, frames: FrameTotals, contrast: float | None
-) -> dict[str, Any]:
+    calibration: Calibration, night: Night, estimator: Estimator, frames: FrameTotals,
+    contrast: float | None,
+) -> dict[str, Any]:  # fmt: skip
     """Return the cards that say how they were counted."""
     model, skip = calibration.options.model, calibration.options.skip
     noise, baseline, dark_error = estimator.noise, calibration.baseline, _dark_error(model)
@@ -44,15 +46,22 @@ def count_cards(
     zero_variance = (
         calibration.covariance(n_frames)[BIAS, BIAS] + calibration.on_sky.trail_offset**2
     )
-    trail, gradient = baseline.trail, calibration.cic_gradient
+    trail, gradient, on_sky = baseline.trail, calibration.cic_gradient, calibration.on_sky
+    left, gains = night.zero / baseline.offset_factor, noise.gain * np.expm1(night.gain)
+    scatter = frames.zero_squares / n_frames - zero**2 + night.variance(left)
+    gain, check = noise.gain + night.mean(gains), on_sky.check
+    if night.follows_gain:
+        check = f"followed through the night, to {100 * on_sky.gain_error / gain:.2g}%"
+    moved = night.follows_zero or not math.isclose(zero, baseline.zero, abs_tol=1e-6)
     return {
         "EMMETHOD": estimator.name,
         "EMTHRESH": calibration.grid.cut if estimator.uses_threshold else None,
-        "EMADUPH": noise.gain,
+        "EMADUPH": gain,
         "EMADUERR": calibration.on_sky.gain_error,
+        "EMADURMS": math.sqrt(night.variance(gains)),
         "EMADUMOD": model.adu_per_photon,
-        "EMADUSRC": "sky" if GAIN in calibration.on_sky.freed else "model",
-        "EMADUCHK": calibration.on_sky.check,
+        "EMADUSRC": "sky" if GAIN in on_sky.freed or night.follows_gain else "model",
+        "EMADUCHK": check,
         "EMRDNOIS": noise.read_noise,
         "EMBIAS": model.bias,
         "EMPPAR": model.p_parallel,
@@ -62,10 +71,10 @@ def count_cards(
         "EMDRKERR": None if dark_error is None else dark_error * n_frames,
         "EMCICSKY": model.fit is not None and model.fit.sky is not None,
         "EMRAW": calibration.zero.raw,
-        "EMZERO": zero,
+        "EMZERO": zero + night.mean(left),
         "EMZERERR": math.sqrt(zero_variance) / baseline.offset_factor,
-        "EMZERRMS": round(math.sqrt(max(frames.zero_squares / n_frames - zero**2, 0)), 4),
-        "EMZERSRC": calibration.zero.source,
+        "EMZERRMS": round(math.sqrt(max(scatter, 0)), 4),
+        "EMZERSRC": "fitted" if moved else calibration.zero.source,
         "EMOVRSCN": int(calibration.overscan.sum()),
         "EMSTRUCT": round(float(baseline.offsets.std()), 4),
         "EMTRAIL": round(float(trail.taps[0]), 5) * trail.direction,

@@ -1,23 +1,32 @@
 """The paper's estimates for single frames."""
 
-import functools
 from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from emccdproc._utils import Frames, Image, Mask, Region, check_choice
+from emccdproc._utils import Cube, Frames, Image, Mask, Region, check_choice
+from emccdproc._utils.runs import edges_of
 from emccdproc.accumulate.kernel import COUNT
-from emccdproc.accumulate.runner import Progress, Runner, chunk_length
+from emccdproc.accumulate.runner import Progress, Runner, part_numbers
+from emccdproc.calibration.levels import Levels
+from emccdproc.calibration.night import Night
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
+from emccdproc.estimators.estimate import corrected
 from emccdproc.estimators.methods import METHODS
 from emccdproc.estimators.paper import PaperEstimator
+from emccdproc.estimators.response import flux_index
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.io.stack import Chunk
 from emccdproc.products.job import open_job
 from emccdproc.products.result import Counting
+
+# The estimates of a frame take about so many times its memory while they are made.
+_COPIES = 16
 
 
 def count_each_frame(
@@ -53,38 +62,64 @@ def count_each_frame(
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
     with open_job(frames, options, runner, method, partial, shifts, flat=flat, reread=True) as job:
-        counting, sums = job.counting, job.sums()
-        result = counting.finish(counting.estimates(sums))
-        prior = counting.estimator.prior(sums.values)[0]
-        work = functools.partial(_add_estimates, counting, prior, sums.protected)
-        pool = counting.accumulator.calibration.baseline.pool
-        pieces = runner.total(job.stack, work, chunk_length(job.stack.shape, pool, copies=32))
-    photons = np.empty((sums.frames.n, *job.stack.shape))
+        counting, (classes, log) = job.counting, job.sums()
+        result = counting.finish(counting.estimates(classes), log)
+        assert result.night is not None
+        protected = np.logical_or.reduce([sums.protected for sums in classes.values()])
+        work = _EachFrame(counting, result.night, counting.prior(classes)[0], protected)
+        pieces = runner.total(job.stack, work)
+    photons = np.full((log.n_frames, *job.stack.shape), np.nan)
     while pieces:
         index, photons[index] = pieces.pop()
     result.cards["EMBINLEN"] = 1
     image = result.ccd(job.stack.first, "count_each_frame", add_keyword)
     # The image's error is for a pixel that is scaled up from its samples to all frames.
-    share = np.sqrt(np.maximum(sums.values[COUNT], 1)) / len(photons)
+    count = sum(sums.values[COUNT] for sums in classes.values())
+    share = np.sqrt(np.maximum(count, 1)) / result.n_frames[0]
     sigma = np.broadcast_to(image.uncertainty.array * share, photons.shape)
     mask = np.isnan(photons) | image.mask
     errors, data = StdDevUncertainty(sigma), np.nan_to_num(photons, copy=False)
     return CCDData(data, errors, mask, unit=image.unit, meta=image.meta, wcs=image.wcs)
 
 
-def _add_estimates(
-    counting: Counting, prior: Image, protected: Mask, chunk: Chunk, pieces: list[Any] | None
-) -> list[Any]:
-    """Add a chunk's frame numbers and estimates to a list, with NaN where there is no sample."""
-    estimator, geometry = counting.estimator, counting.accumulator.geometry
-    assert isinstance(estimator, PaperEstimator)
-    levels = counting.accumulator.calibration.levels(chunk)
-    values = counting.accumulator.mask_cosmic_rays(chunk, levels, protected)
-    photons = estimator.each(values, prior) + 0 * values
-    gradient = counting.accumulator.calibration.cic_gradient
-    if gradient is not None and estimator.name != "threshold":
-        photons -= geometry.moved(np.broadcast_to(gradient, values.shape), geometry.moves(chunk)[0])
-    if (flat := geometry.flat) is not None:
-        response = np.broadcast_to(np.where(flat.valid, flat.layers[0], np.nan), values.shape)
-        photons = photons / geometry.moved(response, geometry.moves(chunk)[0])
-    return [*(pieces or []), (chunk.index, photons)]
+@dataclass(frozen=True)
+class _EachFrame:
+    """Adds a block's frame numbers and estimates to a list, with NaN where there is no sample."""
+
+    counting: Counting
+    night: Night
+    prior: Image
+    protected: Mask
+
+    def __call__(self, block: Chunk, pieces: list[Any] | None) -> list[Any]:
+        calibration, pieces = self.counting.accumulator.calibration, pieces or []
+        readings = calibration.read(block)
+        dropped, parts = calibration.dropped(readings), part_numbers(block, _COPIES)
+        for start, stop in pairwise(edges_of(parts, readings.steps, dropped).tolist()):
+            if not dropped[start]:
+                chunk, levels = block[start:stop], readings.levels[start:stop]
+                pieces.append(
+                    (chunk.index, self._photons(chunk, levels, int(readings.steps[start])))
+                )
+        return pieces
+
+    def _photons(self, chunk: Chunk, levels: Levels, step: int) -> Cube:
+        accumulator, estimator = self.counting.accumulator, self.counting.estimator_at(step)
+        assert isinstance(estimator, PaperEstimator)
+        geometry, gradient = accumulator.geometry, accumulator.calibration.cic_gradient
+        values, moves = (
+            accumulator.mask_cosmic_rays(chunk, levels, self.protected),
+            geometry.moves(chunk)[0],
+        )
+        photons = estimator.each(values, self.prior) + 0 * values
+        if estimator.name != "threshold":
+            departures = self.night.departures(np.append(chunk.index, chunk.index[-1] + 1))
+            for frame, departure in zip(photons, departures, strict=True):
+                if any(departure):
+                    frame[:] = corrected(frame, 1.0, estimator, departure, flux_index(self.prior))
+            if gradient is not None:
+                photons -= geometry.moved(np.broadcast_to(gradient, values.shape), moves)
+        if (flat := geometry.flat) is not None:
+            response = np.broadcast_to(np.where(flat.valid, flat.layers[0], np.nan), values.shape)
+            photons = photons / geometry.moved(response, moves)
+        return photons

@@ -56,7 +56,7 @@ def bayes_photon_count(
     skip : str or list of str, optional
         Corrections to switch off: "level", "overscan", "bias_structure", "trail",
         "hot_pixels", "cosmic_rays", "saturation", "gain_drift", "dark_current", "flicker",
-        "cic_gradient" or "all". See :doc:`/calibration`.
+        "cic_gradient", "bad_frames" or "all". See :doc:`/calibration`.
     partial : bool, optional
         Count the whole frames of a file that was cut short, instead of raising.
     threads : int, optional

@@ -1,6 +1,5 @@
 """A stack that is open and calibrated: what every counting function starts from."""
 
-import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -10,12 +9,13 @@ import numpy as np
 
 from emccdproc._utils import Array, FrameNumbers, Frames, Mask, Pixels, Planes, check_choice
 from emccdproc.accumulate.accumulator import Accumulator
-from emccdproc.accumulate.driver import accumulate
+from emccdproc.accumulate.driver import Binning, BinSums
 from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
 from emccdproc.accumulate.runner import Runner
-from emccdproc.accumulate.sums import CleanSums, Sums
-from emccdproc.calibration.calibrate import Calibration, calibrate
+from emccdproc.accumulate.sums import CleanSums
+from emccdproc.calibration.calibrate import Calibration, calibrate_stack
 from emccdproc.calibration.options import CountOptions
+from emccdproc.calibration.summary import LogSummary
 from emccdproc.estimators.methods import METHODS, estimator_for
 from emccdproc.io.parser import open_stack
 from emccdproc.io.stack import Stack
@@ -39,41 +39,41 @@ class Job:
         """Count all frames or the ``wanted`` ones, in bins or whole, at all or some pixels."""
         counting = self.counting
 
-        def keep(number: int, sums: Sums) -> Estimates:
+        def keep(number: int, sums: BinSums) -> Estimates:
             return counting.estimates(counting.clean(sums), number, pixels)
 
-        return counting.finish(self._accumulate(keep, bin_frames, wanted, pixels), bin_frames)
+        return counting.finish(*self._accumulate(keep, bin_frames, wanted, pixels), bin_frames)
 
-    def sums(self, pooled: Mask | None = None) -> CleanSums:
-        """Return the sums of all frames. The ``pooled`` pixels share any prior."""
-        return self.counting.clean(self._accumulate(lambda _, sums: sums, pooled=pooled))
+    def sums(self, pooled: Mask | None = None) -> tuple[dict[int, CleanSums], LogSummary]:
+        """Return the sums by class of gain, and the log. The ``pooled`` pixels share any prior."""
+        sums, log = self._accumulate(lambda _, sums: sums, pooled=pooled)
+        return self.counting.clean(sums), log
 
     def _accumulate(
-        self, close: Callable[[int, Sums], Kept], bin_frames: int | None = None,
+        self, close: Callable[[int, BinSums], Kept], bin_frames: int | None = None,
         wanted: FrameNumbers | None = None, pixels: Pixels | None = None,
         pooled: Mask | None = None,
-    ) -> Kept:  # fmt: skip
+    ) -> tuple[Kept, LogSummary]:  # fmt: skip
         """Run the pass, after one for each bin's prior if the method needs that."""
         # The functions below go to workers, so they must not refer to the job and its frames.
         counting, shape, where = self.counting, self.stack.shape, (..., *(pixels or ()))
-        run = functools.partial(accumulate, self.stack, self.runner, bin_frames, wanted)
+        own_term = counting.own_term if counting.estimator.has_own_sum else None
+        work = Binning(counting.accumulator, close, bin_frames, own_term=own_term)
         if not counting.estimator.two_passes:
-            return run(counting.accumulator, close)
+            return work.run(self.stack, self.runner, wanted)
 
-        def keep_prior(number: int, sums: Sums) -> list[tuple[int, Array]]:
-            values, prior_of = counting.clean(sums).values[where], counting.estimator.prior
-            prior = prior_of(values)
-            if pooled is not None:
-                prior[..., pooled] = prior_of(values[..., pooled].sum(axis=-1, keepdims=True))
-            return [(number, prior)]
+        def keep_prior(number: int, sums: BinSums) -> list[tuple[int, Array]]:
+            classes = counting.clean(sums)
+            return [(number, counting.prior(classes, where, pooled))] if classes else []
 
         def whole_prior(number: int) -> Planes:
             prior = np.zeros((len(priors[number]), *shape))
             prior[where] = priors[number]
             return prior
 
-        priors = dict(run(replace(counting.accumulator, own_term=None), keep_prior))
-        return run(counting.accumulator, close, prior=whole_prior)
+        first = Binning(replace(counting.accumulator, own_term=None), keep_prior, bin_frames)
+        priors = dict(first.run(self.stack, self.runner, wanted)[0])
+        return replace(work, prior=whole_prior).run(self.stack, self.runner, wanted)
 
 
 def job_for(
@@ -97,5 +97,5 @@ def open_job(
     geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat))
     reread |= METHODS[method].two_passes
     with opened.rereadable() if reread else nullcontext(opened) as stack:
-        calibration = calibrate(stack.first, stack.head(), options)
+        calibration = calibrate_stack(stack, options)
         yield job_for(stack, runner, method, calibration, geometry)

@@ -57,7 +57,8 @@ def light_curve(
     apertures : `~photutils.aperture.PixelAperture`
         With one position or several.
     bin_frames : int
-        Frames in each bin. A shorter last bin is scaled up to this, with larger errors.
+        Frames in each bin. A bin that has lost bad frames, or a shorter last one, is scaled up to
+        this, with larger errors.
     background : `~photutils.aperture.PixelAperture`, optional
         Where to measure the sky: one position for all, or one for each aperture. Its mean
         is subtracted, and its error propagated.
@@ -117,9 +118,9 @@ def light_curve(
     }
     if apertures.isscalar:
         columns = {name: column[:, 0] for name, column in columns.items()}
-    middles = np.cumsum(bins.n_frames) - (bins.n_frames + 1) / 2
+    assert bins.middles is not None
     exposure = job.counting.accumulator.calibration.exposure or cycle
-    seconds = middles * cycle + min(exposure, cycle) / 2
+    seconds = bins.middles * cycle + min(exposure, cycle) / 2
     columns["n_frames"] = bins.n_frames
     return TimeSeries(time=start + seconds * u.s, data=columns, meta=result_cards(bins.cards))
 

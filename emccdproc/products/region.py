@@ -8,12 +8,13 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils import Frames, Region, warn
+from emccdproc._utils import Array, Frames, Region, warn
 from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.accumulate.sums import CleanSums
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.night import Departure
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.base import Estimator
@@ -69,18 +70,21 @@ def region_level(
     with open_job(frames, options, runner, method, partial, shifts, flat=flat) as job:
         shape, estimator = job.stack.shape, job.counting.estimator
         inside = np.ones(shape, bool) if region is None else region_mask("region", region, shape)
-        sums = job.sums(pooled=inside)
-    estimates = job.counting.estimates(sums)
-    inside &= ~estimates.bins[0].mask[0]
+        classes, log = job.sums(pooled=inside)
+    estimates = job.counting.estimates(classes)
+    for found in estimates.bins[0].values():
+        inside &= ~found.mask[0]
     if not inside.any():
         raise ValueError("Every pixel of the region is masked or saturated. Choose another.")
-    found = estimates.bins[0] = estimates.bins[0].at(np.divmod(np.flatnonzero(inside), shape[1]))
-    result = job.counting.finish(estimates)
+    pixels = np.divmod(np.flatnonzero(inside), shape[1])
+    parts = estimates.bins[0] = {step: each.at(pixels) for step, each in estimates.bins[0].items()}
+    result = job.counting.finish(estimates, log)
+    found = max(parts.values(), key=lambda each: each.frames.n)
 
     # Uneven light costs a pooled count just what flicker costs a pixel.
     response = 1.0 if found.flat is None else found.flat[0]
     photons, variance = result.values * response, result.variance * response**2
-    n_frames, n_pixels = sums.frames.n, photons.size
+    n_frames, n_pixels = int(result.n_frames[0]), photons.size
     mean = max(float(photons.mean()) / n_frames, 1e-9)
     chance = 6 * math.sqrt((2 + 1 / mean / n_frames) / n_pixels)
     excess = photons.var() - variance.mean() * (1 + chance)
@@ -93,13 +97,27 @@ def region_level(
             f"The region is not evenly lit, so method='{method}' reads low when it "
             "is pooled. Use method='unbiased', or a smaller region."
         )
-    return _pooled_level(sums, found, estimator, job.counting.accumulator.calibration)
+    assert result.night is not None
+    (departure,), counting = result.night.departures(np.array([0, np.inf])), job.counting
+    level, variance = sum(
+        _pooled_level(
+            sums,
+            parts[step],
+            counting.estimator_at(step),
+            counting.accumulator.calibration,
+            departure,
+        )
+        * (sums.frames.n / n_frames) ** np.array([1, 2])
+        for step, sums in classes.items()
+    )  # type: ignore[misc]
+    return level * u.electron, math.sqrt(variance) * u.electron
 
 
 def _pooled_level(
-    sums: CleanSums, found: Estimate, estimator: Estimator, calibration: Calibration
-) -> tuple[u.Quantity, u.Quantity]:
-    """Count all samples of the pixels in ``found`` as if they were one pixel's."""
+    sums: CleanSums, found: Estimate, estimator: Estimator, calibration: Calibration,
+    departure: Departure,
+) -> Array:  # fmt: skip
+    """Return the level and its variance, with the samples in ``found`` taken as one pixel's."""
     values = sums.values[..., *found.pixels].sum(axis=-1)[..., None, None]
     n_samples, shares = round(values[COUNT].item()), found.count / found.count.sum()
     frames = FrameTotals(n_samples, sums.frames.exposure * n_samples / sums.frames.n)
@@ -114,6 +132,7 @@ def _pooled_level(
         flat = np.array([np.sum(shares * flat[0]), np.linalg.norm(shares * flat[1])])
     nothing = np.zeros((1, 1, 1), bool)
     pooled, _ = estimate(CleanSums(values, frames, nothing, nothing), estimator, flat)
-    total, variance, _ = electrons(pooled, estimator, calibration, None)
-    per_sample = u.electron / n_samples
-    return total.item() * per_sample, math.sqrt(variance.item()) * per_sample
+    total, variance, _ = electrons(
+        pooled.corrected(estimator, departure), estimator, calibration, None
+    )
+    return np.array([total.item() / n_samples, variance.item() / n_samples**2])

@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
@@ -10,16 +11,19 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from emccdproc._utils import Array, Mask, Pixels, warn
+from emccdproc._utils import Array, Mask, Pixels, Planes, warn
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.accumulator import Accumulator
+from emccdproc.accumulate.driver import BinSums
 from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.sums import CleanSums, Sums, reject_cosmic_rays
+from emccdproc.accumulate.sums import CleanSums, reject_cosmic_rays
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
-from emccdproc.camera.histogram_fit import BIAS, RATE
+from emccdproc.calibration.night import Night
+from emccdproc.calibration.summary import LogSummary
+from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE
 from emccdproc.estimators.base import Estimator
-from emccdproc.estimators.cross_check import Evidence, cross_check
+from emccdproc.estimators.cross_check import CrossCheck, Evidence, cross_check
 from emccdproc.estimators.estimate import Estimate, electrons, estimate
 from emccdproc.estimators.methods import estimator_for
 from emccdproc.estimators.response import FLUXES
@@ -40,12 +44,14 @@ _STATED_ZERO, _STATED_DARK = 0.1, 0.01
 class Estimates:
     """What the counting pass keeps of its bins. Those of different bins add."""
 
-    bins: dict[int, Estimate]
-    evidence: Evidence
+    #: By bin, and by class of gain. A bin of bad frames has no class, and gives no evidence.
+    bins: dict[int, dict[int, Estimate]]
+    evidence: Evidence | None = None
 
     def __iadd__(self, other: Self) -> Self:
         self.bins.update(other.bins)
-        self.evidence += other.evidence
+        if other.evidence is not None:
+            self.evidence = other.evidence + self.evidence if self.evidence else other.evidence
         return self
 
 
@@ -61,6 +67,9 @@ class Result:
     geometry: Geometry
     mean_shift: Array
     cards: dict[str, Any]
+    #: The mean number of each bin's frames, and what was settled of the camera.
+    middles: Array | None = None
+    night: Night | None = None
 
     def ccd(self, part: Part, step: str, add_keyword: Any, unit: Any = u.electron) -> CCDData:
         """Return a cube of the bins, or else the image, with the header and WCS of ``part``."""
@@ -91,60 +100,138 @@ class Counting:
         """The method's estimator for this camera."""
         return estimator_for(self.method, self.accumulator.calibration.grid)
 
-    def clean(self, sums: Sums) -> CleanSums:
-        """Return the sums without their cosmic rays."""
-        return reject_cosmic_rays(sums, self.accumulator.calibration, self.accumulator.geometry)
+    def estimator_at(self, step: int) -> Estimator:
+        """Return the estimator for a class of gain."""
+        return estimator_for(self.method, self.accumulator.calibration.grid_at(step))
+
+    def own_term(self, step: int) -> Callable[[Array, Array], Array]:
+        """Return what samples of a class of gain add to the method's own sum."""
+        return self.estimator_at(step).term
+
+    def clean(self, sums: BinSums) -> dict[int, CleanSums]:
+        """Return the sums of each class of gain without their cosmic rays."""
+        known = self.accumulator.calibration, self.accumulator.geometry
+        return {
+            step: reject_cosmic_rays(sums.classes[step], *known) for step in sorted(sums.classes)
+        }
+
+    def prior(
+        self, classes: dict[int, CleanSums], where: Any = ..., pooled: Mask | None = None
+    ) -> Array:
+        """Return the method's prior flux at some pixels, of which the ``pooled`` ones share it."""
+        priors = []
+        for step, sums in classes.items():
+            values, prior_of = sums.values[where], self.estimator_at(step).prior
+            priors.append(prior_of(values))
+            if pooled is not None:
+                priors[-1][..., pooled] = prior_of(values[..., pooled].sum(axis=-1, keepdims=True))
+        return np.average(priors, axis=0, weights=[sums.frames.n for sums in classes.values()])
 
     def estimates(
-        self, sums: CleanSums, number: int = 0, pixels: Pixels | None = None
+        self, classes: dict[int, CleanSums], number: int = 0, pixels: Pixels | None = None
     ) -> Estimates:
         """Return what is kept of one bin: all its pixels, or the chosen ones."""
-        flat = self.accumulator.geometry.mean_flat(sums.values)
-        found, evidence = estimate(sums, self.estimator, flat)
-        return Estimates({number: found.at(pixels)}, evidence)
+        kept, by_class = Estimates({}), {}
+        for step, sums in classes.items():
+            flat = self.accumulator.geometry.mean_flat(sums.values)
+            found, evidence = estimate(sums, self.estimator_at(step), flat)
+            by_class[step] = found.at(pixels)
+            kept += Estimates({}, evidence)
+        return Estimates({number: by_class}, kept.evidence)
 
-    def finish(self, estimates: Estimates, bin_frames: int | None = None) -> Result:
-        """Return the result, and warn of what is wrong. A last bin that is short is scaled up."""
+    def finish(
+        self, estimates: Estimates, log: LogSummary, bin_frames: int | None = None
+    ) -> Result:
+        """Return the result, and warn of what is wrong. A bin that lacks frames is scaled up."""
         calibration, geometry = self.accumulator.calibration, self.accumulator.geometry
-        bins = [estimates.bins[number] for number in sorted(estimates.bins)]
-        estimator, check, contrast = self.estimator, None, None
+        if estimates.evidence is None:
+            raise ValueError(
+                f"Every frame of {self.source} is bad: {log.description}. Check the frames, or "
+                "pass skip='bad_frames' to count them all the same."
+            )
+        log.warn(self.source)
+        night = Night.of(log.pieces, calibration, log.n_frames - log.n_dropped)
+        calibration, estimator = night.applied_to(calibration), self.estimator
+        whole = night.departures(np.array([0, np.inf]))
+        edges = np.arange(len(estimates.bins) + 1) * (bin_frames or 0)
+        bins = [
+            {
+                step: found.corrected(self.estimator_at(step), departure)
+                for step, found in estimates.bins[n].items()
+            }
+            for n, departure in enumerate(night.departures(edges) if bin_frames else whole)
+        ]
+        parts = [found for classes in bins for found in classes.values()]
+        check, contrast = None, None
         if "flicker" not in calibration.options.skip:
             # It is judged on all bins together, so that all are treated alike.
-            check = cross_check(estimates.evidence, estimator.reference, calibration)
+            evidence = estimates.evidence.corrected(estimator.reference, whole[0])
+            check = cross_check(evidence, estimator.reference, calibration)
             contrast = check.contrast
-        frames = reduce(operator.iadd, (found.frames for found in bins), FrameTotals())
-        saturated = np.array([found.saturated for found in bins])
-        n_saturated = int(saturated.any(axis=(0, 1)).sum())
+        frames = reduce(operator.iadd, (found.frames for found in parts), FrameTotals())
+        n_saturated = int(
+            reduce(np.logical_or, (found.saturated for found in parts)).any(axis=0).sum()
+        )
         _warn_of_samples(n_saturated, frames.n_under_floor, calibration.floor, self.source)
-        if not any(found.count.any() for found in bins):
+        if not any(found.count.any() for found in parts):
             raise ValueError(NOTHING_LANDS.format(source=self.source))
-        _warn_of_flux(bins, estimator, calibration, contrast, self.source)
+        _warn_of_flux(parts, estimator, calibration, contrast, self.source)
 
         # The paper's methods are left as they are.
         check = check if estimator is estimator.reference else None
-        values, variance = np.empty(saturated.shape), np.empty(saturated.shape)
-        mask, moved = np.array([found.mask for found in bins]), np.empty((len(bins), RATE + 1))
-        for n, found in enumerate(bins):
-            values[n], variance[n], moved[n] = electrons(found, estimator, calibration, check)
-        n_frames = np.array([found.frames.n for found in bins])
-        if bin_frames is not None:
-            values[-1] *= bin_frames / n_frames[-1]
-            variance[-1] *= (bin_frames / n_frames[-1]) ** 2
-            moved[-1] *= bin_frames / n_frames[-1]
+        values, variance = np.zeros((2, len(bins), *parts[0].count.shape))
+        mask, saturated = np.zeros((2, *values.shape), bool)
+        moved, n_frames = (
+            np.zeros(RATE + 1),
+            np.array([sum(f.frames.n for f in b.values()) for b in bins]),
+        )
+        for n, classes in enumerate(bins):
+            outputs = values[n], variance[n], mask[n], saturated[n]
+            moved += self._fill(classes, bin_frames or frames.n, calibration, check, *outputs)
         # The planes of an upsampled image all hold the same samples.
         planes = geometry.upsample**2
-        covariance = calibration.covariance(frames.n)
-        sum_error = float(shared_error(moved.sum(axis=0), covariance)) / planes
+        sum_error = float(shared_error(moved, night.covariance)) / planes
         total = float(values.sum(where=~mask)) / planes
         if sum_error > _LARGEST_SHARED_ERROR * total:
             samples = np.count_nonzero(~mask) / planes * (bin_frames or frames.n)
             _warn_of_calibration(total, sum_error, samples, estimator, calibration, self.source)
         cards = frame_cards(frames, geometry)
-        cards.update(count_cards(calibration, estimator, frames, contrast), EMSUMERR=sum_error)
-        cards.update(EMSATPIX=n_saturated, EMBINLEN=bin_frames)
-        cards.update(EMCOSMIC=sum(found.n_rejected for found in bins))
+        cards.update(
+            count_cards(calibration, night, estimator, frames, contrast), EMSUMERR=sum_error
+        )
+        cards.update(EMSATPIX=n_saturated, EMBINLEN=bin_frames, EMNDROP=log.n_dropped)
+        cards.update(EMCOSMIC=sum(found.n_rejected for found in parts))
+        middles = np.array([sum(f.frames.index_sum for f in b.values()) for b in bins])
+        nominal = (edges[:-1] + np.minimum(edges[1:], log.n_frames) - 1) / 2
+        middles = np.where(n_frames > 0, middles / np.maximum(n_frames, 1), nominal)
         shift = frames.shift_sum / frames.n
-        return Result(values, variance, mask, saturated, n_frames, geometry, shift, cards)
+        return Result(
+            values, variance, mask, saturated, n_frames, geometry, shift, cards, middles, night
+        )
+
+    def _fill(
+        self, classes: dict[int, Estimate], n_frames: int, calibration: Calibration,
+        check: CrossCheck | None, values: Planes, variance: Planes, mask: Mask, saturated: Mask,
+    ) -> Array:  # fmt: skip
+        """Fill one bin's arrays as for ``n_frames``, and return the sensitivity of its sum."""
+        moved, held = np.zeros(RATE + 1), np.zeros(values.shape, np.float32)
+        for step, found in classes.items():
+            estimator, sampled = self.estimator_at(step), found.count > 0
+            own = electrons(found, estimator, calibration, check)
+            values += own[0] * sampled
+            variance += own[1] * sampled
+            own[2][GAIN] *= estimator.gain / self.estimator.gain
+            moved += own[2]
+            saturated |= found.saturated
+            held += sampled * np.float32(found.frames.n)
+        mask[:] = saturated | (held == 0)
+        if (held != n_frames).any():
+            scale = np.float64(n_frames) / np.maximum(held, 1)
+            values *= scale
+            variance *= scale**2
+            # A pixel with no sample is masked, but some programs divide by its error all the same.
+            variance[held == 0] = max(variance.max(), 1.0)
+        return moved * n_frames / max(sum(found.frames.n for found in classes.values()), 1)
 
 
 def _warn_of_samples(n_saturated: int, n_under_floor: int, floor: float, source: str) -> None:

@@ -9,20 +9,21 @@ from typing import Any, Self
 import numpy as np
 from astropy.nddata import CCDData
 
-from emccdproc._utils import Frames, Region, check_choice, warn
+from emccdproc._utils import Frames, Image, Region, check_choice, warn
 from emccdproc.accumulate.accumulator import Accumulator
-from emccdproc.accumulate.driver import accumulate
+from emccdproc.accumulate.driver import Binning, Bins, BinSums
 from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
-from emccdproc.accumulate.runner import Progress, Runner, chunk_length
-from emccdproc.accumulate.sums import Sums
+from emccdproc.accumulate.runner import Progress, Runner, block_length
 from emccdproc.calibration.calibrate import calibrate
 from emccdproc.calibration.options import count_options
+from emccdproc.calibration.summary import LogSummary
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.methods import METHODS
 from emccdproc.io.dialects import differences
 from emccdproc.io.parser import check_alike, open_stack
 from emccdproc.io.parts import Part
 from emccdproc.io.provenance import check_add_keyword, header_and_wcs
+from emccdproc.io.repeats import marking_repeats
 from emccdproc.io.stack import Chunk, Stack, head_length, join
 from emccdproc.products.result import Counting
 
@@ -66,7 +67,9 @@ class Tally:
         self._first: Part | None = None
         self._settings: dict[str, str] = {}
         self._accumulator: Accumulator | None = None
-        self._sums: Sums | None = None
+        self._sums, self._log = BinSums(), LogSummary()
+        # The last frame that was counted, since the next may repeat it.
+        self._last: Image | None = None
         # Frames wait here for a full batch, which costs far less than one at a time.
         self._waiting: list[Chunk] = []
         self._n_waiting = 0
@@ -83,9 +86,9 @@ class Tally:
 
     @property
     def n_frames(self) -> int:
-        """Frames added so far."""
+        """Frames added so far, bad ones too."""
         with self._lock:
-            return self._n_waiting + (0 if self._sums is None else self._sums.frames.n)
+            return self._n_waiting + self._log.n_frames
 
     def add(
         self, frames: Frames, *, shifts: Any = None, threads: int | None = None,
@@ -122,10 +125,10 @@ class Tally:
         state = copy.copy(self)
         accumulator = state._calibrated()
         state._count(state._n_waiting)
-        if state._sums is None or state._first is None:
+        if not state._log.n_frames or state._first is None:
             raise ValueError("The tally is empty. Add frames first.")
         counting = Counting(state._first.name, method, accumulator)
-        result = counting.finish(counting.estimates(counting.clean(state._sums)))
+        result = counting.finish(counting.estimates(counting.clean(state._sums)), state._log)
         return result.ccd(state._first, "bayes_photon_count", add_keyword)
 
     def empty_copy(self) -> Self:
@@ -133,7 +136,8 @@ class Tally:
         with self._lock:
             self._calibrated()
             empty = copy.copy(self)
-        empty._sums, empty._waiting, empty._n_waiting = None, [], 0
+        empty._sums, empty._log, empty._last = BinSums(), LogSummary(), None
+        empty._waiting, empty._n_waiting = [], 0
         return empty
 
     def __add__(self, other: Self) -> Self:
@@ -150,11 +154,11 @@ class Tally:
             raise ValueError(f"These tallies differ in {' and '.join(unlike)}. {remedy}")
         if other._first is not None:
             total._accept(other._first, other._settings)
-        if other._accumulator is not None and other._sums is not None:
+        if other._accumulator is not None and other._log.n_frames:
             total._accumulator = total._accumulator or other._accumulator
             if not total._accumulator.calibration.grid.adds_to(other._accumulator.calibration.grid):
                 raise ValueError(f"These tallies were calibrated differently. {remedy}")
-            total._merge(other._sums)
+            total._merge(other._sums, other._log, 0, other._last)
         for chunk in other._waiting:
             total._wait(chunk)
         return total
@@ -162,12 +166,14 @@ class Tally:
     def _take(self, stack: Stack, frames: range, runner: Runner) -> int:
         """Fill the waiting batch, or give the driver more than a batch. Return the frames taken."""
         with self._lock:
-            accumulator, n_waiting = self._accumulator, self._n_waiting
-        batch = head_length(stack.shape) if accumulator is None else _batch(accumulator)
-        if accumulator is not None and not n_waiting and len(frames) > batch:
-            frames = frames[: len(frames) - len(frames) % accumulator.calibration.baseline.pool]
+            accumulator, n_waiting, last = self._accumulator, self._n_waiting, self._last
+        batch = (head_length if accumulator is None else block_length)(stack.shape)
+        if accumulator is not None and not n_waiting and len(frames) >= batch:
+            frames = frames[: len(frames) - len(frames) % batch]
             wanted = np.arange(frames.start, frames.stop)
-            self._merge(accumulate(stack, runner, None, wanted, accumulator, lambda _, sums: sums))
+            sums, log = Binning(accumulator).run(stack, runner, wanted, last)
+            (final,) = stack.chunks(1, wanted[-1:])
+            self._merge(sums, log, frames.start, final.data[0].copy())
         else:
             frames = frames[: batch - n_waiting % batch]
             some = None if len(frames) == stack.n_frames else np.array(frames)
@@ -195,11 +201,11 @@ class Tally:
             )
         self._settings = self._settings | settings
 
-    def _merge(self, sums: Sums) -> None:
+    def _merge(self, sums: BinSums, log: LogSummary, first: int, last: Image | None) -> None:
+        """Add the sums of the frames from ``first`` on, which end with the frame ``last``."""
         with self._lock:
-            if self._sums is not None:
-                sums += self._sums
-            self._sums = sums
+            self._sums += sums
+            self._log, self._last = self._log.followed_by(log, first), last
 
     def _wait(self, chunk: Chunk) -> None:
         with self._lock:
@@ -207,10 +213,8 @@ class Tally:
             self._n_waiting += len(chunk)
             if self._accumulator is None and self._n_waiting < head_length(chunk.data.shape[1:]):
                 return
-            accumulator = self._calibrated()
-            if self._n_waiting >= _batch(accumulator):
-                pool = accumulator.calibration.baseline.pool
-                self._count(self._n_waiting // pool * pool)
+            block = block_length(self._calibrated().geometry.shape)
+            self._count(self._n_waiting - self._n_waiting % block)
 
     def _calibrated(self) -> Accumulator:
         if self._accumulator is None:
@@ -227,16 +231,18 @@ class Tally:
         return self._accumulator
 
     def _count(self, n_frames: int) -> None:
-        if n_frames:
-            frames = join([replace(chunk, sigma=None) for chunk in self._waiting])
-            accumulator, some = self._calibrated(), frames[:n_frames]
-            self._sums = accumulator(some, accumulator.calibration.levels(some), self._sums)
-            self._n_waiting -= n_frames
-            self._waiting = [frames[n_frames:].copy()] if self._n_waiting else []
-
-
-def _batch(accumulator: Accumulator) -> int:
-    return chunk_length(accumulator.geometry.shape, accumulator.calibration.baseline.pool, copies=2)
+        if not n_frames:
+            return
+        frames = join([replace(chunk, sigma=None) for chunk in self._waiting])
+        frames = replace(frames, index=np.arange(len(frames)))
+        work, length = Binning(self._calibrated()), block_length(frames.data[0].shape)
+        blocks = (frames[at : min(at + length, n_frames)] for at in range(0, n_frames, length))
+        bins = Bins({0: self._sums})
+        for block in marking_repeats(blocks, self._last):
+            work(block, bins)
+        self._merge(BinSums(), bins.log, 0, frames.data[n_frames - 1].copy())
+        self._n_waiting -= n_frames
+        self._waiting = [frames[n_frames:].copy()] if self._n_waiting else []
 
 
 def _comparable(value: Any) -> Any:

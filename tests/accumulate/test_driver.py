@@ -10,7 +10,7 @@ from photutils.aperture import CircularAperture
 
 from emccdproc import light_curve, simulate_frames
 from emccdproc.accumulate import runner
-from emccdproc.accumulate.driver import accumulate
+from emccdproc.accumulate.driver import Binning
 from emccdproc.accumulate.kernel import SIGNAL
 from emccdproc.calibration.options import count_options
 from emccdproc.products.job import open_job
@@ -26,10 +26,10 @@ def test_bins_hold_their_own_frames(bin_frames, chunk_frames, threads, streamed)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(runner, "_SAMPLES_PER_CHUNK", chunk_frames * CUBE[0].size)
         with open_job(frames, options, where, "proportional", False) as job:
-            kept = accumulate(
-                job.stack, where, bin_frames, None, job.counting.accumulator,
-                lambda number, sums: [(number, sums.values[0, SIGNAL])],
-            )  # fmt: skip
+            kept, _ = Binning(
+                job.counting.accumulator,
+                lambda number, sums: [(number, sums.classes[0].values[0, SIGNAL])], bin_frames,
+            ).run(job.stack, where)  # fmt: skip
     expected = np.add.reduceat(CUBE - 500.0, np.arange(0, len(CUBE), bin_frames))
     assert sorted(number for number, _ in kept) == list(range(len(expected)))
     for number, signal in kept:
@@ -40,7 +40,7 @@ def test_bins_hold_their_own_frames(bin_frames, chunk_frames, threads, streamed)
 def test_a_light_curve_keeps_only_its_own_pixels(method, bin_frames, monkeypatch):
     # Chunks of five frames, so that bins of seven lie across threads.
     monkeypatch.setattr(runner, "_SAMPLES_PER_CHUNK", 5 * 96**2)
-    monkeypatch.setattr("emccdproc.io.stack.head_length", lambda shape: 10)
+    monkeypatch.setattr("emccdproc.calibration.calibrate.head_length", lambda shape: 10)
     cube = simulate_frames(even(0.1, 96), PAPER, 100 * bin_frames, rng=1).data
     options = {"start": "2026-03-01", "cycle": 1, "method": method, "threads": 2}
 

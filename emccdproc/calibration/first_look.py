@@ -1,0 +1,100 @@
+"""A first look at the first frames: their rough zero, their sky, and those that are unlike most."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from emccdproc._utils import Cube, Mask
+from emccdproc.bias.baseline import Baseline
+from emccdproc.bias.peak import ZERO_RANGE, shows_peak
+from emccdproc.bias.trail import Trail
+from emccdproc.calibration import screening
+from emccdproc.calibration.bad_frames import BlankTest
+from emccdproc.calibration.limits import mask_below
+from emccdproc.calibration.meter import FrameMeter
+from emccdproc.calibration.posterior import SkyCalibration
+from emccdproc.calibration.rough import rough_zero
+from emccdproc.calibration.sky import LEAST_TO_CENTRE
+from emccdproc.calibration.survey import Survey
+from emccdproc.calibration.zero_level import ZeroSearch
+from emccdproc.camera.model import bias_map
+from emccdproc.camera.noise import Noise
+
+
+@dataclass(frozen=True)
+class FirstLook:
+    """All that the survey starts from."""
+
+    #: Its samples are without those under the ``floor``.
+    survey: Survey
+    search: ZeroSearch
+    raw: bool
+    floor: float
+    #: With the model's structure and trail, and a rough zero.
+    baseline: Baseline
+
+    @classmethod
+    def at(cls, survey: Survey, dtype: np.dtype[np.generic], raw: bool | None) -> Self:
+        """Look at the survey's frames, which were stored as ``dtype``."""
+        samples, model, noise = survey.samples, survey.model, survey.noise
+        search = ZeroSearch(survey.part, dtype, samples, model.bias, noise)
+        found, rate = rough_zero(samples, survey.usable, noise)
+        if not shows_peak(rate) and survey.overscan.any():
+            found, rate = rough_zero(samples, survey.overscan, noise)
+        raw = search.looks_raw(found if shows_peak(rate) else None) if raw is None else raw
+        # An ADC starts at 0, and subtracting a bias moves that down by as much.
+        floor = min(min(found, search.expected(raw)) - abs(model.bias), 0)
+        floor -= ZERO_RANGE * max(noise.sigma, 1)
+        trail = Trail(model.trail, model.readout_direction, model.trail_axis)
+        baseline = Baseline(found, bias_map(model, survey.part.shape) * raw, trail)
+        survey = replace(survey, samples=_one_turn(mask_below(samples, floor)))
+        return cls(survey, search, raw, floor, baseline)
+
+    @functools.cached_property
+    def sky(self) -> tuple[Mask, Noise]:
+        """The sky's pixels, and the model's distribution under its light."""
+        return self.survey.sky(self.baseline)
+
+    def screened(self, dtype: np.dtype[np.generic], raw: bool | None) -> Self:
+        """Look again without bad frames, jumps of the zero and other gains, if there are any."""
+        survey, samples = self.survey, self.survey.samples
+        meter = self._meter(self.baseline, survey.prior(self.baseline).noise)
+        meter = screening.used_to(meter, samples, centred=True)
+        readings = meter.measure(samples, None, np.arange(len(samples)))
+        chosen, jumps = screening.alike(readings), readings.jumps * meter.follows_zero
+        if chosen.any():
+            jumps = jumps - np.quantile(jumps[chosen], 0.5, method="nearest")
+        if not chosen.any() or (chosen.all() and not jumps.any()):
+            return self
+        samples = screening.levelled(samples, jumps, chosen)
+        return self.at(replace(survey, samples=samples), dtype, raw)
+
+    def meter(self, baseline: Baseline, camera: SkyCalibration, blank: BlankTest) -> FrameMeter:
+        """Return the meter for the ``baseline`` and the ``camera`` that the survey has found."""
+        meter = replace(
+            self._meter(baseline, camera.noise), blank=blank, covariance=camera.covariance,
+            jitter=camera.jitter, jitter_frames=camera.jitter_frames,
+        )  # fmt: skip
+        # What is left of a trail moves the meter's gain by up to twice its share.
+        doubt = 2 * (camera.trail_error + baseline.trail.remainder)
+        return screening.calibrated_on(meter, self.survey.samples, camera.described, doubt)
+
+    def _meter(self, baseline: Baseline, noise: Noise) -> FrameMeter:
+        skip, fit, (sky, light) = self.survey.skip, self.survey.model.fit, self.sky
+        lit = fit is not None and fit.sky is not None
+        return FrameMeter(
+            baseline, noise, probe=screening.probe_on_sky(baseline, sky, light),
+            least_charge=screening.least_charge(noise.parallel, light.parallel * lit),
+            follows_zero="level" not in skip, follows_gain="gain_drift" not in skip,
+        )  # fmt: skip
+
+
+def _one_turn(samples: Cube) -> Cube:
+    """Return one turn of frames that come round in a loop, whose noise would pass for light."""
+    rows = samples.reshape(len(samples), -1)
+    for period in np.flatnonzero((rows[:, :16] == rows[0, :16]).all(axis=1))[1:4]:
+        if period >= LEAST_TO_CENTRE and np.array_equal(rows[period:], rows[:-period]):
+            return samples[:period]
+    return samples

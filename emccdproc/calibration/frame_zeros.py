@@ -1,0 +1,144 @@
+"""
+Following the zero through a block of frames.
+
+A rough zero from each frame finds jumps of any size. The read-noise peak, where the light leaves
+one, then gives the zero precisely.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from emccdproc._utils import Array, Mask, PerFrame
+from emccdproc._utils.runs import edges_of, excess_variance, labels_of, split_into_runs
+from emccdproc._utils.significance import critical_sigmas, is_rare
+from emccdproc.bias.baseline import trusted
+from emccdproc.calibration.bad_frames import LONG_NIGHT
+from emccdproc.calibration.gain_score import flux_node, lowest_of
+from emccdproc.calibration.levels import GAIN_STEP
+from emccdproc.calibration.patches import LOWEST, MEAN, NEAR, Patches
+from emccdproc.camera.noise import Noise
+
+# Up to this flux, all but one patch in 3,000 have a pixel without a photon.
+_FAINT = 1.5
+# How far a rough zero may be off, in read noises. In bright light it also moves by the signal of
+# the sky times any unseen change of gain, and by a change of the sky times any error of the model.
+_ROUGH, _UNSEEN_GAIN, _MODEL_ERROR = 0.5, 0.02, 0.15
+
+
+def camera_at(noise: Noise, step: int, flux: float) -> Noise:
+    """Return the distribution under ``flux`` electrons, in the class of gain ``step``."""
+    return replace(noise, gain=noise.gain * math.exp(GAIN_STEP * step), parallel=flux)
+
+
+def kinds_of(steps: Array, flux: Array) -> list[tuple[int, float, Mask]]:
+    """Return each class of gain and `flux_node` that occurs, and where."""
+    keys = steps + 1j * flux_node(flux)
+    return [(int(key.real), float(key.imag), keys == key) for key in np.unique(keys)]
+
+
+class RoughZeros(NamedTuple):
+    """A zero from each patch: from its lowest sample in faint light, else from its moments."""
+
+    values: Array
+    plain: Mask
+    #: For each frame: the variance of one value, whether the light is faint, and its signal.
+    variance: PerFrame
+    faint: Mask
+    signal: PerFrame
+
+    @classmethod
+    def of(
+        cls, patches: Patches, noise: Noise, read_variance: float, steps: Array, flux: PerFrame
+    ) -> Self:
+        """Estimate them for frames with these classes of gain and this ``flux``."""
+        gain, faint, moments = (
+            noise.gain * np.exp(GAIN_STEP * steps),
+            flux < _FAINT,
+            patches.moments,
+        )
+        second = read_variance + 2 * flux * gain**2
+        variance = (second + 3 * (second / (2 * gain)) ** 2) / patches.size
+        values = np.empty(patches.plain.shape, np.float32)
+        if not faint.all():
+            per_variance = (0.5 / gain[:, None]).astype(np.float32)
+            values[:] = moments[MEAN] - (moments[NEAR] - np.float32(read_variance)) * per_variance
+        for step, node, where in kinds_of(steps, flux):
+            if (where := where & faint).any():
+                lowest, variance[where] = lowest_of(camera_at(noise, step, node), patches.size)
+                values[where] = moments[LOWEST, where] - lowest
+        return cls(values, patches.plain, variance, faint, flux * gain)
+
+    def per_frame(self) -> tuple[PerFrame, PerFrame]:
+        """Return the mean of each frame, and its inverse variance."""
+        number = self.plain.sum(axis=1)
+        means = (self.values * self.plain).sum(axis=1) / np.maximum(number, 1)
+        return means, number / self.variance
+
+    def jumps(self, offsets: PerFrame, usual_signal: float, sigma: float) -> PerFrame:
+        """Return the zero of the runs that are clearly off by more than ``offsets``, else 0."""
+        means, weights = self.per_frame()
+        light = _UNSEEN_GAIN * self.signal + _MODEL_ERROR * np.abs(self.signal - usual_signal)
+        leeway, means = _ROUGH * sigma + light * ~self.faint, means - offsets
+        if not np.any((np.abs(means) > leeway) & (weights > 0)):
+            return np.zeros(len(means))
+        softened = weights / (1 + weights * leeway**2)
+        edges = split_into_runs(means, softened)
+        variances = softened**2 / np.maximum(weights, math.ulp(1))
+        weight, total, leeways, variance = np.add.reduceat(
+            [softened, softened * means, softened * leeway, variances], edges[:-1], axis=1
+        )
+        chance = critical_sigmas(LONG_NIGHT) * np.sqrt(variance)
+        clear = np.abs(total) > np.hypot(chance, critical_sigmas() * leeways)
+        return (total / np.where(clear, weight, np.inf))[labels_of(edges)]
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """The peaks of pools of frames, as signals beyond the calibration's zero."""
+
+    centre: Array
+    #: Infinite where no peak is seen.
+    error: Array
+    #: How far light may pull a peak from the zero.
+    doubt: Array
+
+    def followed(
+        self, jumps: Array, scatter: float, correction: Array
+    ) -> tuple[Array, Mask, Array]:
+        """
+        Return each pool's zero, whether only its jump gave that, and its variance as a pool's.
+
+        A run of pools that has clearly moved gets its own mean, and any other the calibration's.
+        Each pool then moves towards its own peak as far as the ``scatter`` of the zero warrants.
+        ``correction`` makes the mean of the calibration's own frames come out as it was fitted.
+        """
+        zeros, guessed, variance = jumps.copy(), np.ones(len(jumps), bool), np.zeros(len(jumps))
+        for run in (slice(*ends) for ends in pairwise(edges_of(jumps))):
+            centre, error = self.centre[run], self.error[run]
+            if not (seen := np.isfinite(error)).any():
+                continue
+            weights = 1 / (error**2 + scatter**2)
+            weights /= excess_variance(centre, weights)
+            edges = split_into_runs(centre, weights)
+            weight, total, doubt = np.add.reduceat(
+                [weights, weights * centre, weights * self.doubt[run]], edges[:-1], axis=1
+            )
+            chance = critical_sigmas(LONG_NIGHT) * np.sqrt(weight)
+            leeway = critical_sigmas() * np.hypot(scatter * weight, doubt)
+            moved = (np.abs(total) > np.hypot(chance, leeway)) | bool(jumps[run.start])
+            weight, labels = np.where(moved & (weight > 0), weight, np.inf), labels_of(edges)
+            level = (total / weight)[labels]
+            departure = (centre - level + correction[run] * ~moved[labels]) * seen
+            # A zero may begin to jitter at any time.
+            own, pulls = scatter, departure[seen] ** 2 / (error[seen] ** 2 + scatter**2)
+            if is_rare(pulls.sum(), pulls.size) and is_rare(
+                pulls.size * np.median(pulls) * 2, pulls.size
+            ):
+                own = math.sqrt(max(np.mean(departure[seen] ** 2 - error[seen] ** 2), scatter**2))
+            zeros[run], guessed[run] = level + trusted(departure, error, own), False
+            variance[run] = (np.diff(edges) / weight)[labels] * (not own)
+        return zeros, guessed, variance

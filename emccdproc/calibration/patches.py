@@ -1,0 +1,118 @@
+"""
+The moments of a probe's signal, patch by patch.
+
+They come from differences between neighbours, so neither the zero nor light that changes smoothly
+across the frame enters them. Patches with a star or a cosmic ray in them are left out.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from emccdproc._utils import Array, Mask, PerFrame
+from emccdproc._utils.compile import kernel
+from emccdproc.bias.probe import PATCH
+
+#: A patch's mean; half the mean squared difference between samples one and two steps apart, which
+#: both estimate the variance; an estimate of the third cumulant; its lowest and highest sample.
+MEAN, NEAR, FAR, THIRD, LOWEST, HIGHEST = range(6)
+N_MOMENTS = THIRD + 1
+#: With fewer pixels, samples two steps apart are the same as those one step apart.
+LEAST_PIXELS = 5
+#: Light of f photons passes ``(sqrt(f) + a)**2`` photons' worth with a chance under
+#: ``exp(-a**2)``. This is ``a`` for one in ten million, beyond which no moment loses over 0.01%.
+RARE_ROOT = 4
+# A patch's mean lies about so many times the root of the flux above its lowest sample, in photons.
+_DEPTH = 2.4
+# The share by which the sky of one patch may be brighter than that of the whole frame.
+_UNEVEN_SKY = 0.5
+
+
+def patch_size(n_pixels: int) -> int:
+    """Return the pixels in a patch. Up to a patch of them are left over."""
+    return PATCH if n_pixels >= PATCH**2 else n_pixels // max(round(n_pixels / PATCH), 1)
+
+
+@dataclass(frozen=True)
+class Patches:
+    """The moments by kind, frame and patch, and the patches in which they are of plain sky."""
+
+    moments: Array
+    plain: Mask
+    size: int
+
+    @classmethod
+    def of(cls, signal: Array, gain: PerFrame) -> Self:
+        """Measure the ``signal`` by frame and pixel. A patch with a missing sample is left out."""
+        size = patch_size(signal.shape[1])
+        moments = np.empty((HIGHEST + 1, len(signal), signal.shape[1] // size), np.float32)
+        _patch_moments(signal, size, moments)
+        plain = np.isfinite(moments[MEAN])
+        if not plain.all():
+            moments[:, ~plain] = 0
+        gain, known = gain.astype(np.float32)[:, None], plain
+        mean, depth, height = moments[MEAN], moments[MEAN] - moments[LOWEST], moments[HIGHEST]
+        # What stands out has also raised the level that it is judged by, so judge twice.
+        for _ in range(2):
+            weights = plain / np.maximum(plain.sum(axis=1, keepdims=True), 1).astype(np.float32)
+            level, flux = ((weights * each).sum(axis=1, keepdims=True) for each in (mean, depth))
+            flux = np.maximum(flux / gain, (flux / gain / _DEPTH) ** 2)
+            highest = gain * RARE_ROOT * (RARE_ROOT + 2 * np.sqrt(flux))
+            brightest = RARE_ROOT * (RARE_ROOT + 2 * np.sqrt(size * flux)) / size
+            brightest = level + gain * (brightest + _UNEVEN_SKY * flux)
+            before, plain = plain, known & (height - mean <= highest) & (mean <= brightest)
+            if np.array_equal(plain, before):
+                break
+        return cls(moments, plain, size)
+
+    def __getitem__(self, frames: Mask) -> Self:
+        return type(self)(self.moments[:, frames], self.plain[frames], self.size)
+
+    def per_frame(self) -> tuple[Array, PerFrame]:
+        """Return the means over the plain patches by kind and frame, and their samples."""
+        number = self.plain.sum(axis=1)
+        totals = np.einsum("kfp,fp->kf", self.moments, self.plain.astype(np.float32))
+        return totals / np.maximum(number, 1), number * float(self.size)
+
+
+def is_other_flux(flux: Array, usual: Array | float, samples: Array, dark: float) -> Mask:
+    """Tell where a ``flux`` cannot be the ``usual`` one. ``dark`` light has as much noise."""
+    roots = np.sqrt(np.maximum(flux + dark, 0)) - np.sqrt(np.maximum(usual + dark, 0))
+    return roots**2 * samples > RARE_ROOT**2
+
+
+def settled_flux(own: PerFrame, samples: PerFrame, usual: float, dark: float, run: int) -> PerFrame:
+    """Return the ``usual`` flux, or that of a ``run`` of frames, or else each frame's ``own``."""
+    labels = np.arange(len(own)) // run
+    in_run = np.bincount(labels, samples)
+    pooled = np.bincount(labels, own * samples) / np.maximum(in_run, math.ulp(1))
+    flux = np.where(is_other_flux(pooled, usual, in_run, dark), pooled, usual)[labels]
+    return np.where(is_other_flux(own, flux, samples, dark), own, flux)
+
+
+@kernel
+def _patch_moments(signal: Array, size: int, moments: Array) -> None:
+    """Each patch is taken as a ring, so that all its samples weigh alike in every moment."""
+    for frame in range(len(signal)):
+        values = signal[frame]
+        for patch in range(moments.shape[2]):
+            start = np.uint32(patch * size)
+            second, first = values[start + size - 2], values[start + size - 1]
+            total = near = far = third = np.float32(0)
+            lowest = highest = first
+            for n in range(size):
+                value = values[start + np.uint32(n)]
+                step, leap = value - first, value - second
+                bend = step + step - leap
+                total, near, far = total + value, near + step * step, far + leap * leap
+                third += bend * bend * bend
+                lowest = value if value < lowest else lowest
+                highest = value if value > highest else highest
+                second, first = first, value
+            moments[MEAN, frame, patch] = total / size
+            moments[NEAR, frame, patch] = near / (2 * size)
+            moments[FAR, frame, patch] = far / (2 * size)
+            moments[THIRD, frame, patch] = -third / (6 * size)
+            moments[LOWEST, frame, patch], moments[HIGHEST, frame, patch] = lowest, highest

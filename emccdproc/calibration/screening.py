@@ -1,0 +1,157 @@
+"""Setting up the frame meter on the first frames, and choosing those that are fit to calibrate."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from emccdproc._utils import Array, Cube, Mask
+from emccdproc._utils.arrays import read_only
+from emccdproc._utils.significance import critical_sigmas
+from emccdproc.bias.baseline import Baseline
+from emccdproc.bias.probe import Probe
+from emccdproc.calibration import pieces as columns
+from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
+from emccdproc.calibration.frame_zeros import RoughZeros
+from emccdproc.calibration.levels import Readings
+from emccdproc.calibration.meter import LEAST_FLUX, FrameMeter
+from emccdproc.calibration.patches import LEAST_PIXELS, NEAR
+from emccdproc.calibration.pieces import Series
+from emccdproc.camera.noise import Noise
+from emccdproc.io.repeats import with_repeats
+from emccdproc.io.stack import Chunk, Stack
+
+# On a camera that the model describes, the meter's gain and the histogram's agree to this share.
+# On a real one whose histogram has another shape, they may differ by the second.
+_AGREEMENT, _MISFIT = 0.002, 0.03
+# Good frames are sought through so many times the length of the first frames.
+_FURTHEST = 16
+# The clock-induced charge of a usual camera, in electrons per sample.
+_USUAL_CHARGE = 0.01
+_SIGMA_PER_MEDIAN = 1 / float(special.ndtri(0.75))
+
+
+def first_frames(stack: Stack, length: int, noise: Noise, zero: float) -> Chunk:
+    """Return the first frames. If most are blank or repeated, good ones further on stand in."""
+    head = stack.head(asked := length)
+    while noise.sigma >= RESOLVED_READ_NOISE:
+        samples, repeated = head.samples(), with_repeats(head, None).repeated
+        good = plainly_bad(BlankTest.for_frames(samples, noise, zero), samples, repeated) == GOOD
+        if 2 * good.sum() >= length or len(head) < asked or asked >= _FURTHEST * length:
+            return (
+                head if asked == length or not good.any() else head[np.flatnonzero(good)[:length]]
+            )
+        head = stack.head(asked := 2 * asked)
+    return head
+
+
+def least_charge(dark: float, sky: float) -> float:
+    """Return the electrons per sample that no frame lacks. A model of a lit ``sky`` has no dark."""
+    return max(dark, min(sky, _USUAL_CHARGE))
+
+
+def probe_on_sky(baseline: Baseline, sky: Mask, light: Noise) -> Probe | None:
+    """Return the baseline's probe if it lies on the ``sky``, or else a new one if there is room."""
+    if np.count_nonzero(sky) < LEAST_PIXELS:
+        return None
+    own = baseline.probe
+    if own is not None and sky[own.rows, own.columns].all():
+        return own
+    return Probe.over(sky, light)
+
+
+def used_to(meter: FrameMeter, samples: Cube, centred: bool = False) -> FrameMeter:
+    """
+    Return the meter that takes most of the ``samples`` as usual.
+
+    If its zero is only a guess, it is to be ``centred`` on them.
+    """
+    if meter.probe is None:
+        return meter
+    still, noise = np.zeros(len(samples), int), meter.noise
+    sky = meter.sky(samples, still, still)
+    if not sky.samples.any():
+        return meter
+    variance = np.average(sky.moments[NEAR], weights=sky.samples) - meter.read_variances[0]
+    flux = max(float(variance) / (2 * noise.gain**2) - noise.serial / 2, noise.parallel, LEAST_FLUX)
+    meter = replace(meter, usual=meter.usual._replace(flux=flux))
+    sky = sky._replace(flux=meter.settled(sky.moments, sky.samples, still))
+    rough = RoughZeros.of(sky.patches, noise, meter.read_variances[0], still, sky.flux)
+    slopes = meter.plane(rough.values, rough.plain, rough.variance)[0][sky.samples > 0]
+    tilt = np.median(slopes, axis=0)
+    scatter = _SIGMA_PER_MEDIAN * np.median(np.abs(slopes - tilt), axis=0)
+    if meter.uses_overscan:
+        sky = meter.sky(samples, still, still, overscan=True)
+        rough = RoughZeros.of(sky.patches, noise, meter.read_variances[0], still, sky.flux)
+    means, weights = rough.per_frame()
+    if centred:
+        middle, baseline = _weighted_median(means, weights), meter.baseline
+        zero = baseline.zero + middle / baseline.offset_factor
+        meter, means = replace(meter, baseline=replace(baseline, zero=zero)), means - middle
+    offsets = (
+        _clear_median(means, weights * rough.faint),
+        _clear_median(means / rough.signal, weights * rough.signal**2 * ~rough.faint),
+    )
+    usual = meter.usual._replace(rough_zero=offsets, tilt=tilt, tilt_scatter=scatter)
+    return replace(meter, usual=usual)
+
+
+def _weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])
+
+
+def _clear_median(values: Array, weights: Array) -> float:
+    """Return the median of the values, or 0 if it may be that."""
+    median = _weighted_median(values, weights)
+    return median * bool(median**2 * weights.sum() > math.pi / 2 * critical_sigmas() ** 2)
+
+
+def alike(readings: Readings, step: int | None = None) -> Mask:
+    """Return the good frames whose gain is near that of class ``step``, or near the commonest."""
+    good = readings.flags == GOOD
+    if step is None and good.any():
+        step = int(np.quantile(readings.steps[good], 0.5, method="nearest"))
+    return good & (np.abs(readings.steps - (step or 0)) <= 1)
+
+
+def levelled(samples: Cube, jumps: Array, chosen: Mask) -> Cube:
+    """Return the ``chosen`` frames without the ``jumps`` of their zero."""
+    samples, jumps = samples if chosen.all() else samples[chosen], jumps[chosen]
+    return read_only(samples - jumps.astype(np.float32)[:, None, None] if jumps.any() else samples)
+
+
+def calibrated_on(meter: FrameMeter, samples: Cube, described: bool, doubt: float) -> FrameMeter:
+    """
+    Return the meter that reads the calibration's own values in its ``samples``.
+
+    The meter rests on moments and the calibration on a histogram. They agree if the camera is
+    ``described`` by the model, to within the ``doubt`` that its trail leaves. Otherwise the
+    difference on these frames is taken off all later readings.
+    """
+    meter = used_to(meter, samples)
+    if meter.probe is None:
+        return meter
+    frames = np.arange(len(samples))
+    pieces = replace(meter, follows_gain=False).measure(samples, None, frames).pieces
+    if not len(pieces):
+        return meter
+    whole, agreement, found = np.array([0, len(pieces)]), math.hypot(_AGREEMENT, doubt), []
+    slope = pieces[:, columns.LEVEL_SLOPE].sum() / max(pieces[:, columns.LEVEL.start].sum(), 1e-300)
+    for kind, unit in ((columns.GAIN, 1.0), (columns.LEVEL, slope or 1.0)):
+        mean = Series.of(pieces, kind).pooled(whole)
+        value, noise, leeway = (x.item() / unit for x in (mean.value, mean.noise, mean.leeway))
+        prior = agreement if described else _MISFIT
+        if abs(value) > critical_sigmas() * math.hypot(noise, leeway, agreement):
+            prior = max(prior, abs(value))
+        elif described or not noise:
+            found.append((0.0, prior))
+            continue
+        share = prior**2 / (prior**2 + noise**2)
+        found.append((share * value, math.hypot(math.sqrt(share) * noise, _AGREEMENT)))
+    offsets, doubts = zip(*found, strict=True)
+    baseline, weight = meter.baseline, pieces[:, columns.PEAK.start].sum()
+    pull = baseline.correction * baseline.offset_factor
+    pull *= bool(pull**2 * weight > critical_sigmas() ** 2 or meter.uses_overscan)
+    return replace(meter, usual=meter.usual._replace(pull=pull, offsets=offsets, doubts=doubts))

@@ -1,0 +1,153 @@
+"""The frame log: a row for each frame, with what was measured in it."""
+
+import functools
+import math
+from collections.abc import Collection
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+from emccdproc._utils import Array, Frames, Region
+from emccdproc._utils.warning import without_warnings
+from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.bad_frames import (
+    FLAGS,
+    GOOD,
+    RESOLVED_READ_NOISE,
+    BlankTest,
+    plainly_bad,
+)
+from emccdproc.calibration.calibrate import Calibration, calibrate_stack
+from emccdproc.calibration.levels import GAIN_STEP
+from emccdproc.calibration.night import Night
+from emccdproc.calibration.options import count_options
+from emccdproc.calibration.pieces import N_COLUMNS
+from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.noise import Noise
+from emccdproc.darks.fit import fit_first_frames
+from emccdproc.io.parser import open_stack
+from emccdproc.io.stack import Chunk, Stack
+
+_DESCRIPTIONS = {
+    "frame": "number in the order given, from 0",
+    "file": "where the frame comes from",
+    "exposure": "exposure time, or NaN if it is unknown",
+    "zero": "centre of the read noise",
+    "sky": "light in a pixel of the faintest part of the frame",
+    "gain": "signal of one photon",
+    "flag": "empty for a good frame, or else what is wrong with it",
+}
+_UNITS = {"exposure": u.s, "zero": u.adu, "sky": u.electron, "gain": u.adu / u.electron}
+
+
+def frame_log(
+    frames: Frames, model: EMCCDModel | None = None, *, raw: bool | None = None,
+    overscan: Region = None, skip: str | Collection[str] = (), partial: bool = False,
+    threads: int | None = None, progress: Progress | None = None, client: Any = None,
+) -> Table:  # fmt: skip
+    """
+    Measure the zero, the sky and the gain of each frame, and flag the bad ones.
+
+    Every counting step makes this log as it goes. It counts with these zeros and gains, and
+    leaves out the frames that are flagged.
+
+    Parameters
+    ----------
+    frames : frames
+        Anything that `read_frames` takes.
+    model : `EMCCDModel`, optional
+        The camera. By default it is fitted to the sky of the first frames, so that ``sky``
+        includes the clock-induced charge. If they cannot be fitted, only blank and repeated
+        frames are flagged, and the zero, sky and gain are NaN.
+    raw, overscan, skip, partial, threads, progress, client : optional
+        As for `bayes_photon_count`.
+
+    Returns
+    -------
+    log : `~astropy.table.Table`
+        A row per frame, with its number ``frame``, its ``file``, its ``exposure`` in seconds, its
+        ``zero`` in ADU, its ``sky`` in electrons per pixel and its ``gain`` in ADU per photon.
+        ``flag`` is empty for a good frame. Otherwise it is "blank", "repeated", "ramp" or
+        "gain_off", and the three measurements are NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from emccdproc import EMCCDModel, frame_log, simulate_frames
+    >>> model = EMCCDModel(84.0, 3.9, 500, 3.9e-3, 4.1e-5)
+    >>> frames = simulate_frames(np.full((64, 64), 0.1), model, 20, rng=1).data
+    >>> frames[3], frames[10:] = 0, frames[10:] + 200
+    >>> log = frame_log(frames, model)
+    >>> log["frame"][log["flag"] == "blank"].tolist(), log["zero"][[0, 19]].round().tolist()
+    ([3], [500.0, 700.0])
+    """
+    runner, stack = Runner(threads, progress, client), open_stack(frames, partial=partial)
+    if model is not None:
+        options = count_options(model, None, raw, None, overscan, skip)
+        return log_of(stack, calibrate_stack(stack, options), runner)
+    # Options are checked first, so that a mistake in one is not taken for a failed fit.
+    count_options(EMCCDModel(1.0, 1.0, 0.0), None, raw, None, overscan, skip)
+    stack.head()
+    try:
+        with without_warnings():
+            options = count_options(
+                fit_first_frames(stack, overscan), None, raw, None, overscan, skip
+            )
+            calibration = calibrate_stack(stack, options)
+    except ValueError:
+        return log_of(stack, None, runner)
+    return log_of(stack, calibration, runner)
+
+
+def log_of(stack: Stack, calibration: Calibration | None, runner: Runner) -> Table:
+    """Measure all frames of a stack."""
+    judge: Calibration | BlankTest | None = calibration
+    if judge is None:
+        judge = BlankTest.for_frames(
+            stack.head().samples(), Noise(1, RESOLVED_READ_NOISE), math.inf
+        )
+    names: list[tuple[str, int]] = []
+    blocks = runner.total(stack.noting(names), functools.partial(_add_rows, judge))
+    rows, pieces = (np.concatenate(each) for each in zip(*blocks, strict=True))
+    frame, exposure, flags, zero, sky, steps = rows[np.argsort(rows[:, 0])].T
+    frame, gain = frame.astype(int), np.full(len(frame), np.nan)
+    if calibration is not None:
+        zero, sky, gain = _settled(calibration, pieces, frame, zero, sky, steps, flags == GOOD)
+    files, counts = zip(*names, strict=True)
+    files = np.repeat([name.replace("'", "") for name in files], counts)
+    columns = frame, files, exposure, zero, sky, gain, np.array(FLAGS)[flags.astype(int)]
+    return Table(columns, names=list(_DESCRIPTIONS), units=_UNITS, descriptions=_DESCRIPTIONS)
+
+
+def _add_rows(
+    judge: Calibration | BlankTest, block: Chunk, total: list[tuple[Array, Array]] | None
+) -> list[tuple[Array, Array]]:
+    """Add a block's rows of frame, exposure, flag, zero, sky and class of gain, and its pieces."""
+    if isinstance(judge, BlankTest):
+        flags, pieces = (
+            plainly_bad(judge, block.samples(), block.repeated),
+            np.zeros((0, N_COLUMNS)),
+        )
+        measured = [flags, *np.full((3, len(block)), np.nan)]
+    else:
+        found = judge.read(block)
+        measured, pieces = [found.flags, found.levels.zero, found.sky, found.steps], found.pieces
+    total = total or []
+    total.append((np.column_stack([block.index, block.exposure, *measured]), pieces))
+    return total
+
+
+def _settled(
+    calibration: Calibration, pieces: Array, frames: Array, zero: Array, sky: Array, steps: Array,
+    good: Array,
+) -> Array:  # fmt: skip
+    """Return the zero, the sky and the gain as the whole night has settled them."""
+    night, noise = Night.of(pieces, calibration, int(good.sum())), calibration.meter.noise
+    used, left, gain = noise.gain * np.exp(GAIN_STEP * steps), 0.0, np.full(len(zero), noise.gain)
+    if len(pieces):
+        piece = night.piece_of(frames)
+        left, gain = night.zero[piece], noise.gain * np.exp(night.gain[piece])
+    sky = (sky * used - left) / gain - noise.parallel
+    return np.where(good, [zero + left / calibration.baseline.offset_factor, sky, gain], np.nan)
