@@ -101,7 +101,8 @@ class Baseline:
 
     def at(self, zero: float) -> Self:
         """Return the baseline with another mean zero, and the same wander about it."""
-        return replace(self, zero=zero, correction=self.correction + zero - self.zero)
+        correction = 0.0 if self.probe is None else self.correction + zero - self.zero
+        return replace(self, zero=zero, correction=correction)
 
     def frame_zeros(self, samples: Cube) -> PerFrame:
         """Return the zero of each of the frames on which this baseline was found."""

@@ -58,13 +58,14 @@ class FirstLook:
         return self.survey.sky(self.baseline)
 
     def screened(self, dtype: np.dtype[np.generic], raw: bool | None) -> Self:
-        """Look again without bad frames, jumps of the zero and other gains, if there are any."""
+        """Look again without bad frames, jumps of the zero, and other gains or skies."""
         survey, samples = self.survey, self.survey.samples
         meter = self._meter(self.baseline, survey.prior(self.baseline).noise)
         meter = screening.used_to(meter, samples, centred=True)
         readings = meter.measure(samples, None, np.arange(len(samples)))
         chosen, jumps = screening.alike(readings), readings.jumps * meter.follows_zero
         if chosen.any():
+            chosen = screening.of_like_light(readings.flux, chosen)
             jumps = jumps - np.quantile(jumps[chosen], 0.5, method="nearest")
         if not chosen.any() or (chosen.all() and not jumps.any()):
             return self

@@ -107,7 +107,7 @@ class Peaks:
     doubt: Array
 
     def followed(
-        self, jumps: Array, scatter: float, correction: Array
+        self, jumps: Array, scatter: float, correction: float
     ) -> tuple[Array, Mask, Array]:
         """
         Return each pool's zero, whether only its jump gave that, and its variance as a pool's.
@@ -132,7 +132,7 @@ class Peaks:
             moved = (np.abs(total) > np.hypot(chance, leeway)) | bool(jumps[run.start])
             weight, labels = np.where(moved & (weight > 0), weight, np.inf), labels_of(edges)
             level = (total / weight)[labels]
-            departure = (centre - level + correction[run] * ~moved[labels]) * seen
+            departure = (centre - level + correction * ~moved[labels]) * seen
             # A zero may begin to jitter at any time.
             own, pulls = scatter, departure[seen] ** 2 / (error[seen] ** 2 + scatter**2)
             if is_rare(pulls.sum(), pulls.size) and is_rare(

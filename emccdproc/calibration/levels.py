@@ -43,6 +43,8 @@ class Readings:
     steps: Array
     #: The electrons in a pixel of the sky, with the dark charge. NaN where it is unknown.
     sky: PerFrame
+    #: The same from the variance, so free of the zero. It changes only where it clearly does.
+    flux: PerFrame
     #: The zero beyond the calibration's that a jump gave, in the frames' own values.
     jumps: PerFrame
     pieces: Array

@@ -57,15 +57,16 @@ _MOST_ROUNDS = 6
 _LOWEST_STEP, _HIGHEST_STEP = -50, 27
 # A gain keeps its class until it is this many steps from it.
 _HYSTERESIS = 0.75
-# A piece's gain is so many errors too high only if a weak cosmic ray has stayed in it.
-_SPOILT = 8
+# A piece's gain counts for at most so many errors above its neighbours', which is too few for a run
+# of its own. It does not count at all at twice that. The mean gain loses about 0.01% by this.
+_OUTLYING = 3.5
 # Frames with under this share of the read variance hold no noise. So many samples prove that.
 _SILENT, _SAMPLES_FOR_SILENCE = 0.2, 128
 # A bias may tilt by this many read noises across a frame. In bright light, a gradient of the sky
 # adds up to this share of its signal.
 _TILT, _TILT_OF_LIGHT = 1.0, 0.15
-# The pull of light on a peak, in read noises for each electron per sample.
-_PULL = 0.01
+# What is unknown of the pull of light on a peak, in read noises at one electron per sample.
+_PULL = 0.003
 
 
 class Usual(NamedTuple):
@@ -79,6 +80,7 @@ class Usual(NamedTuple):
     tilt_scatter: Array = np.zeros(2)
     #: How far the peak lies under the zero, if it clearly does.
     pull: float = 0.0
+    pull_doubt: float = _PULL
     #: What the gain and the level read too high, as shares of the gain, and the errors of that.
     offsets: tuple[float, float] = (0.0, 0.0)
     doubts: tuple[float, float] = (0.0, 0.0)
@@ -120,8 +122,8 @@ class FrameMeter:
     def measure(self, samples: Cube, repeated: Mask | None, frames: FrameNumbers) -> Readings:
         """Measure one block, whose frames have the numbers ``frames``."""
         flags, baseline = bad_frames.plainly_bad(self.blank, samples, repeated), self.baseline
-        steps, (jumps, zeros, rise) = np.zeros(len(flags), int), np.zeros((3, len(flags)))
-        flux, pieces = np.full(len(flags), np.nan), np.zeros((0, columns.N_COLUMNS))
+        steps, (jumps, zeros, flux) = np.zeros(len(flags), int), np.zeros((3, len(flags)))
+        sky, pieces = np.full(len(flags), np.nan), np.zeros((0, columns.N_COLUMNS))
         good = flags == GOOD
         if self.probe is None and good.any():
             zeros[good] = baseline.frame_zeros(_only(samples, good)) - baseline.zero
@@ -130,14 +132,17 @@ class FrameMeter:
                 pieces = pieces[:0]
                 break
             found = _Round(self, _only(samples, good), jumps[good], steps[good], frames[good])
-            zeros[good], flux[good], pieces = found.zeros, found.own_flux, found.pieces
-            rise[good] = np.maximum(found.sky.flux - self.usual.flux, 0)
+            zeros[good], sky[good], pieces = found.zeros, found.own_flux, found.pieces
+            flux[good] = found.sky.flux
             if done == _MOST_ROUNDS - 1 or not found.revise(flags, jumps, steps, good):
                 break
         good = flags == GOOD
         steps, zeros = steps * good, baseline.zero + zeros * good * self.follows_zero
-        levels = Levels(zeros, rise * good, np.exp(GAIN_STEP * steps))
-        return Readings(frames, flags, levels, steps, np.where(good, flux, np.nan), jumps, pieces)
+        levels = Levels(
+            zeros, np.maximum(flux - self.usual.flux, 0) * good, np.exp(GAIN_STEP * steps)
+        )
+        sky[~good] = np.nan
+        return Readings(frames, flags, levels, steps, sky, flux, jumps, pieces)
 
     def sky(self, samples: Cube, jumps: PerFrame, steps: Array, overscan: bool = False) -> Sky:
         """Read the sky, or the ``overscan``, of frames whose zero has these ``jumps``."""
@@ -262,13 +267,16 @@ class _Round:
             if (finder := baseline.finder if overscan else meter.finder(step, node)) is not None:
                 labels = np.repeat(np.where(where, np.cumsum(where) - 1, -1), self.lengths)
                 counts = probe.histograms(sky.signal, origins, labels, finder.bins)
-                centre[where], error[where], _ = finder.locate(counts)
-        pull = meter.usual.pull * np.minimum(flux / meter.usual.flux, 1)
-        doubt = _PULL * meter.noise.sigma * self._mean(sky.flux)
+                centre[where], own, _ = finder.locate(counts)
+                # A peak's own error goes with its noise, so weights from it would bias a mean.
+                expected = finder.unit_error / np.sqrt(np.maximum(counts.sum(axis=1), 1))
+                error[where] = np.where(np.isfinite(own), expected, np.inf)
+        pull = meter.usual.pull * np.sqrt(np.minimum(flux / meter.usual.flux, 1))
+        doubt = meter.usual.pull_doubt * meter.noise.sigma * np.sqrt(self._mean(sky.flux))
         self.peaks = Peaks(jumps + centre - correction + pull, error, doubt)
         scatter = baseline.scatter * self.factor
         self.pooled, self.guessed, self.variance = self.peaks.followed(
-            jumps, scatter, correction - pull
+            jumps, scatter, correction - meter.usual.pull
         )
         self.zeros = np.repeat(self.pooled, self.lengths) / self.factor
         light = self.sky.moments[MEAN] + self.origins - self.zeros * self.factor
@@ -411,10 +419,16 @@ class _Round:
 
 
 def _without_spoilt(pieces: Array) -> Array:
-    """Take the weight from any piece whose gain stands far above that of its neighbours."""
+    """
+    Lower any piece's gain that stands far above its neighbours'.
+
+    One strongly amplified electron or a weak cosmic ray can do that, and is no change of gain.
+    """
     series = Series(*pieces[:, columns.GAIN].T)
-    values, limits = series.value, _SPOILT * series.noise
-    if len(pieces) > 2 and np.any(values - values.min() > limits):
-        around = ndimage.median_filter(values, 5, mode="mirror")
-        pieces[values - around > limits, columns.LEVEL_SLOPE : columns.LEVEL.stop] = 0
+    values, noise = series.value, series.noise
+    if len(pieces) > 2 and np.any(values - np.median(values) > _OUTLYING * noise):
+        around, typical = ndimage.median_filter([values, noise], (1, 5), mode="mirror")
+        limit = _OUTLYING * np.hypot(noise, typical / 2)
+        pieces[:, columns.GAIN.start + 1] = series.weight * np.minimum(values, around + limit)
+        pieces[values > around + 2 * limit, columns.LEVEL_SLOPE : columns.LEVEL.stop] = 0
     return pieces

@@ -29,6 +29,9 @@ _AGREEMENT, _MISFIT = 0.002, 0.03
 _FURTHEST = 16
 # The clock-induced charge of a usual camera, in electrons per sample.
 _USUAL_CHARGE = 0.01
+# Skies that differ by more than this factor make a histogram that is hard to fit.
+_LIKE_LIGHT = 2
+_ANY_PULL = 1e6
 _SIGMA_PER_MEDIAN = 1 / float(special.ndtri(0.75))
 
 
@@ -116,6 +119,14 @@ def alike(readings: Readings, step: int | None = None) -> Mask:
     return good & (np.abs(readings.steps - (step or 0)) <= 1)
 
 
+def of_like_light(flux: Array, chosen: Mask) -> Mask:
+    """Return the most of the ``chosen`` frames whose skies are alike, and of those the faintest."""
+    ordered = np.sort(flux[chosen])
+    reach = _LIKE_LIGHT * (ordered + _USUAL_CHARGE)
+    best = np.argmax(np.searchsorted(ordered, reach, "right") - np.arange(len(ordered)))
+    return chosen & (flux >= ordered[best]) & (flux <= reach[best])
+
+
 def levelled(samples: Cube, jumps: Array, chosen: Mask) -> Cube:
     """Return the ``chosen`` frames without the ``jumps`` of their zero."""
     samples, jumps = samples if chosen.all() else samples[chosen], jumps[chosen]
@@ -133,8 +144,9 @@ def calibrated_on(meter: FrameMeter, samples: Cube, described: bool, doubt: floa
     meter = used_to(meter, samples)
     if meter.probe is None:
         return meter
-    frames = np.arange(len(samples))
-    pieces = replace(meter, follows_gain=False).measure(samples, None, frames).pieces
+    # These frames are to keep the zeros and the gain that they were calibrated with.
+    held = replace(meter, follows_gain=False, usual=meter.usual._replace(pull_doubt=_ANY_PULL))
+    pieces = held.measure(samples, None, np.arange(len(samples))).pieces
     if not len(pieces):
         return meter
     whole, agreement, found = np.array([0, len(pieces)]), math.hypot(_AGREEMENT, doubt), []
@@ -151,7 +163,8 @@ def calibrated_on(meter: FrameMeter, samples: Cube, described: bool, doubt: floa
         share = prior**2 / (prior**2 + noise**2)
         found.append((share * value, math.hypot(math.sqrt(share) * noise, _AGREEMENT)))
     offsets, doubts = zip(*found, strict=True)
-    baseline, weight = meter.baseline, pieces[:, columns.PEAK.start].sum()
-    pull = baseline.correction * baseline.offset_factor
-    pull *= bool(pull**2 * weight > critical_sigmas() ** 2 or meter.uses_overscan)
+    peak = Series.of(pieces, columns.PEAK).pooled(whole)
+    pull = -peak.value.item() * bool(abs(peak.value) > critical_sigmas() * peak.noise)
+    if meter.uses_overscan:
+        pull = meter.baseline.correction * meter.baseline.offset_factor
     return replace(meter, usual=meter.usual._replace(pull=pull, offsets=offsets, doubts=doubts))

@@ -208,8 +208,9 @@ class SkyProblem:
         better = values[SPREAD] > 0 and bool(fit.histogram.excess) and other_error < error
         if better or fit.contrast_noise > _MOST_CONTRAST_NOISE:
             noise = noise_from(other.values, fit.noise)
-            fit = replace(fit, terms=list(terms), solution=other, noise=noise)
-            return replace(fit, by_cumulants=True, at_full_weight=None)
+            fit = replace(fit, terms=list(terms), solution=other, noise=noise, at_full_weight=None)
+            # Telling light from offsets takes the gain, which the histogram had wrong.
+            return replace(fit, by_cumulants=True, unevenness=self._sums.unevenness(noise))
         difference = other.values[GAIN] - values[GAIN]
         return replace(fit, doubt=abs(difference) / 2 * is_rare((difference / other_error) ** 2))
 
@@ -226,6 +227,7 @@ class SkyProblem:
         lowest[READ_NOISE] = min(lowest[READ_NOISE], fit.lowest[READ_NOISE])
         solution = maximise(terms, values, free, lowest)
         noise = noise_from(solution.values, noise)
+        unevenness = self._sums.unevenness(noise)
         return SkyFit(terms, free, lowest, solution, fit.histogram, unevenness, noise, True)
 
 

@@ -96,7 +96,7 @@ class Survey:
         sums = SkySums.of(head.cleaned, sky, sky_bins(light, found))
         wander = math.hypot(baseline.scatter, self.model.fit.level_scatter if self.model.fit else 0)
         if sums.counts.sum() < LEAST_SAMPLES:
-            baseline = replace(baseline, zero=expected, probe=None, finder=None)
+            baseline = replace(baseline, probe=None, finder=None).at(expected)
             return cleaned_head(baseline, self.samples), prior.unchecked("too few samples", wander)
         mismatch.check_tail(self.part, sums, prior.noise)
 

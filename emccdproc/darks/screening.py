@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Mask, PerFrame
+from emccdproc._utils import Cube, Mask, PerFrame
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.calibration.bad_frames import GOOD, LIT, LONG_NIGHT, RESOLVED_READ_NOISE, BlankTest
 from emccdproc.calibration.levels import Readings
@@ -96,7 +96,7 @@ class DarkScreen:
         meter, found = self.meter, np.zeros(len(exposures), bool)
         if meter.probe is None:
             return found
-        by_variance: Array = meter.usual.flux + readings.levels.rise
+        by_variance = readings.flux
         samples = np.isfinite(readings.sky) * float(meter.probe.size)
         for exposure in np.unique(exposures):
             frames, usual = exposures == exposure, meter.usual.flux
