@@ -1,7 +1,7 @@
 """Frames that hold no measurement of the light, and how they are named to the user."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import special
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Mask, PerFrame
 from emccdproc._utils.significance import FALSE_ALARM
+from emccdproc.bias.peak import ZERO_RANGE
 from emccdproc.bias.probe import Probe
 from emccdproc.calibration.patches import HIGHEST, MEAN, RARE_ROOT, Patches, patch_size
 from emccdproc.camera.noise import Noise
@@ -54,19 +55,22 @@ class BlankTest:
     length: int
     #: Where in a frame's memory the stretches start that are looked at.
     starts: Array
-    #: A stretch above this may be a saturated star's.
+    #: A stretch under the first is a mark for missing samples, and one above the second may be a
+    #: saturated star's.
+    floor: float
     ceiling: float
 
     @classmethod
     def for_frames(cls, samples: Cube, noise: Noise, zero: float) -> Self:
         """Leave out the places that are constant in all ``samples`` that are not wholly so."""
         length, size = needed_to_agree(noise.sigma), samples[0].size
+        floor = -2 * (abs(zero) + ZERO_RANGE * noise.sigma)
         ceiling = max(zero, 0) + _LEAST_RANGE * (noise.gain + noise.sigma)
         places = np.linspace(0, size - length, min(size // length * 2, _STATIONS))
-        test = cls(length, np.unique(places.astype(int)), ceiling)
+        test = cls(length, np.unique(places.astype(int)), floor, ceiling)
         constant = test._constant(samples)
         if len(partly := constant[~constant.all(axis=1)]):
-            return cls(length, test.starts[~partly.all(axis=0)], ceiling)
+            return replace(test, starts=test.starts[~partly.all(axis=0)])
         return test
 
     def _constant(self, samples: Cube) -> Mask:
@@ -78,7 +82,7 @@ class BlankTest:
         stretches = rows[frame[:, None], self.starts[station, None] + np.arange(self.length)]
         constant[frame, station] = (stretches == stretches[:, :1]).all(axis=1)
         # A frame that is cut short lacks its end, whatever stands in for it.
-        return constant & ((first < self.ceiling) | constant[:, -1:])
+        return constant & (first > self.floor) & ((first < self.ceiling) | constant[:, -1:])
 
     def __call__(self, samples: Cube) -> Mask:
         return self._constant(samples).any(axis=1)

@@ -34,6 +34,8 @@ class FirstLook:
     floor: float
     #: With the model's structure and trail, and a rough zero.
     baseline: Baseline
+    #: Whether the frames come round in a loop, so that more of them tell nothing new.
+    loops: bool
 
     @classmethod
     def at(cls, survey: Survey, dtype: np.dtype[np.generic], raw: bool | None) -> Self:
@@ -50,7 +52,7 @@ class FirstLook:
         trail = Trail(model.trail, model.readout_direction, model.trail_axis)
         baseline = Baseline(found, bias_map(model, survey.part.shape) * raw, trail)
         survey = replace(survey, samples=_one_turn(mask_below(samples, floor)))
-        return cls(survey, search, raw, floor, baseline)
+        return cls(survey, search, raw, floor, baseline, len(survey.samples) < len(samples))
 
     @functools.cached_property
     def sky(self) -> tuple[Mask, Noise]:
@@ -67,13 +69,15 @@ class FirstLook:
         if chosen.any():
             chosen = screening.of_like_light(readings.flux, chosen)
             jumps = jumps - np.quantile(jumps[chosen], 0.5, method="nearest")
-        if not chosen.any() or (chosen.all() and not jumps.any()):
+        if self.loops or not chosen.any() or (chosen.all() and not jumps.any()):
             return self
         samples = screening.levelled(samples, jumps, chosen)
         return self.at(replace(survey, samples=samples), dtype, raw)
 
     def meter(self, baseline: Baseline, camera: SkyCalibration, blank: BlankTest) -> FrameMeter:
         """Return the meter for the ``baseline`` and the ``camera`` that the survey has found."""
+        if self.loops:
+            return FrameMeter(baseline, camera.noise, blank)
         meter = replace(
             self._meter(baseline, camera.noise), blank=blank, covariance=camera.covariance,
             jitter=camera.jitter, jitter_frames=camera.jitter_frames,

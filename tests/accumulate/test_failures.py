@@ -36,16 +36,16 @@ def nothing_left_behind(monkeypatch, tmp_path_factory):
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
-@pytest.mark.parametrize("failing", [range(1), range(20), range(7, 8), range(19, 20)], ids=str)
+@pytest.mark.parametrize("failing", [range(1), range(13), range(7, 8), range(12, 13)], ids=str)
 @pytest.mark.parametrize("merge_early", [False, True])
 def test_an_exception_in_any_chunk_is_raised(threads, failing, merge_early):
     def work(chunk, total):
-        if chunk.index[0] // 10 in failing:
+        if chunk.index[0] // 16 in failing:
             raise ZeroDivisionError
         return (total or 0) + len(chunk)
 
     with pytest.raises(ZeroDivisionError):
-        Runner(threads).total(open_stack(CUBE), work, 10, merge_early=merge_early)
+        Runner(threads).total(open_stack(CUBE), work, merge_early=merge_early)
 
 
 @pytest.mark.parametrize("threads", [1, 3])

@@ -22,5 +22,5 @@ def test_zeros_are_drawn_in_the_frames_order_from_any_thread(monkeypatch):
     monkeypatch.setattr("emccdproc.accumulate.runner._SAMPLES_PER_CHUNK", 2**15)
     drift = np.linspace(0, 20, 100)
     frames = simulate_frames(even(0.05), PAPER, 100, rng=1, level_offsets=drift)
-    (line,) = panel(plot_diagnostics(PAPER, frames, threads=3), "Zero level").lines
+    (line,) = panel(plot_diagnostics(PAPER, frames, threads=3), "Frame log").child_axes[0].lines
     np.testing.assert_allclose(line.get_ydata(), 500 + drift, atol=0.5)
