@@ -19,6 +19,7 @@ from emccdproc.calibration.meter import FrameMeter
 from emccdproc.calibration.mismatch import check_noise_floor
 from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.posterior import SkyCalibration
+from emccdproc.calibration.reading import measure
 from emccdproc.calibration.screening import first_frames
 from emccdproc.calibration.survey import Survey, cleaned_head, zero_margin
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
@@ -84,7 +85,7 @@ class Calibration:
 
     def read(self, block: Chunk) -> Readings:
         """Measure the frames of a block."""
-        return self.meter.measure(self.samples(block), block.repeated, block.index)
+        return measure(self.meter, self.samples(block), block.index, block.repeated)
 
     def dropped(self, readings: Readings) -> Mask:
         """Return the frames that are left out."""

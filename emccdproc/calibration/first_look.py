@@ -15,6 +15,7 @@ from emccdproc.calibration.bad_frames import BlankTest
 from emccdproc.calibration.limits import mask_below
 from emccdproc.calibration.meter import FrameMeter
 from emccdproc.calibration.posterior import SkyCalibration
+from emccdproc.calibration.reading import measure
 from emccdproc.calibration.rough import rough_zero
 from emccdproc.calibration.sky import LEAST_TO_CENTRE
 from emccdproc.calibration.survey import Survey
@@ -64,7 +65,7 @@ class FirstLook:
         survey, samples = self.survey, self.survey.samples
         meter = self._meter(self.baseline, survey.prior(self.baseline).noise)
         meter = screening.used_to(meter, samples, centred=True)
-        readings = meter.measure(samples, None, np.arange(len(samples)))
+        readings = measure(meter, samples, np.arange(len(samples)))
         chosen, jumps = screening.alike(readings), readings.jumps * meter.follows_zero
         if chosen.any():
             chosen = screening.of_like_light(readings.flux, chosen)

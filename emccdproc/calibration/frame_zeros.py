@@ -96,6 +96,16 @@ class RoughZeros(NamedTuple):
         return (total / np.where(clear, weight, np.inf))[labels_of(edges)]
 
 
+class Followed(NamedTuple):
+    """The zeros that come off pools of frames."""
+
+    zero: Array
+    #: Whether only a jump gave it, with no peak in its run.
+    guessed: Mask
+    #: Its error squared, as if each pool's were its own. It is 0 for the calibration's zero.
+    variance: Array
+
+
 @dataclass(frozen=True)
 class Peaks:
     """The peaks of pools of frames, as signals beyond the calibration's zero."""
@@ -106,11 +116,9 @@ class Peaks:
     #: How far light may pull a peak from the zero.
     doubt: Array
 
-    def followed(
-        self, jumps: Array, scatter: float, correction: float
-    ) -> tuple[Array, Mask, Array]:
+    def followed(self, jumps: Array, scatter: float, correction: float) -> Followed:
         """
-        Return each pool's zero, whether only its jump gave that, and its variance as a pool's.
+        Return each pool's zero.
 
         A run of pools that has clearly moved gets its own mean, and any other the calibration's.
         Each pool then moves towards its own peak as far as the ``scatter`` of the zero warrants.
@@ -133,12 +141,16 @@ class Peaks:
             weight, labels = np.where(moved & (weight > 0), weight, np.inf), labels_of(edges)
             level = (total / weight)[labels]
             departure = (centre - level + correction * ~moved[labels]) * seen
-            # A zero may begin to jitter at any time.
-            own, pulls = scatter, departure[seen] ** 2 / (error[seen] ** 2 + scatter**2)
-            if is_rare(pulls.sum(), pulls.size) and is_rare(
-                pulls.size * np.median(pulls) * 2, pulls.size
-            ):
-                own = math.sqrt(max(np.mean(departure[seen] ** 2 - error[seen] ** 2), scatter**2))
+            own = _scatter_of(departure[seen], error[seen], scatter)
             zeros[run], guessed[run] = level + trusted(departure, error, own), False
             variance[run] = (np.diff(edges) / weight)[labels] * (not own)
-        return zeros, guessed, variance
+        return Followed(zeros, guessed, variance)
+
+
+def _scatter_of(departures: Array, errors: Array, known: float) -> float:
+    """Return the scatter of some zeros if it is clearly more than is ``known``, and else that."""
+    pulls = departures**2 / (errors**2 + known**2)
+    # A few zeros that have jumped are no jitter of the others.
+    if not is_rare(np.minimum(pulls, critical_sigmas() ** 2).sum(), pulls.size):
+        return known
+    return math.sqrt(max(np.mean(departures**2 - errors**2), known**2))

@@ -21,6 +21,7 @@ from scipy import special
 
 from emccdproc._utils import Array
 from emccdproc.bias.peak import ZeroFinder
+from emccdproc.camera.cumulants import ROUNDING_VARIANCE
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.noise import Grid, Noise
 
@@ -50,7 +51,7 @@ class Estimate(NamedTuple):
     patchy: Array
 
 
-def flux_node(flux: Array) -> Array:
+def flux_node(flux: Array | float) -> Array:
     """Return the nearest of the fluxes for which weights are worked out."""
     return np.exp(np.rint(np.log(flux) * _FLUX_STEPS_PER_E) / _FLUX_STEPS_PER_E)
 
@@ -99,7 +100,7 @@ def _covariance(sky: Noise, finder: ZeroFinder | None) -> Array:
     """Return the covariance of the peak and the four moments, for one sample."""
     orders = np.arange(1, 7)
     cumulants = special.factorial(orders) * sky.gain**orders * (sky.parallel + sky.serial / orders)
-    mean, k2, k3, k4, k5, k6 = cumulants + (orders == 2) * (sky.sigma**2 + 1 / 12)
+    mean, k2, k3, k4, k5, k6 = cumulants + (orders == 2) * (sky.sigma**2 + ROUNDING_VARIANCE)
     # What single samples give is as for Fisher's k-statistics.
     squares, mixed = k4 + 2 * k2**2, k5 + 6 * k2 * k3
     cubes = k6 + 9 * (k2 * k4 + k3**2) + 6 * k2**3

@@ -17,13 +17,14 @@ from emccdproc._utils.runs import labels_of
 from emccdproc._utils.significance import is_rare
 from emccdproc.calibration import pieces as columns
 from emccdproc.calibration.calibrate import Calibration
-from emccdproc.calibration.pieces import FRAMES, Series
+from emccdproc.calibration.pieces import FRAMES, Series, level_slopes
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 
 # The night's own value replaces one that it does not reject if its error is under this share.
 _FAR_BETTER = 0.5
 # The chi-square beyond which a difference is more likely real than not: Akaike's criterion.
 _WORTH_A_PARAMETER = 2
+_ALL, _PEAKLESS, _WITH_PEAK = range(3)
 
 
 class Departure(NamedTuple):
@@ -64,67 +65,52 @@ class Night:
         covariance, nothing = calibration.covariance(n_frames), np.zeros(len(pieces))
         if not len(pieces):
             return cls(pieces, nothing, nothing, covariance)
-        gains, levels, peaks = (
-            Series.of(pieces, c) for c in (columns.GAIN, columns.LEVEL, columns.PEAK)
-        )
-        frames, peakless = pieces[:, FRAMES], pieces[:, columns.PEAKLESS]
-        shares = np.array([frames, peakless, frames - peakless]) / frames.sum()
-        slopes = pieces[:, columns.LEVEL_SLOPE] / np.maximum(pieces[:, columns.LEVEL.start], 1e-300)
-        scale, errors = meter.noise.gain, np.sqrt(np.diag(covariance))
-        longer = n_frames > calibration.n_frames
+        evidence, errors = _Evidence.of(pieces), np.sqrt(np.diag(covariance))
+        gains, levels, peaks, slopes, shares = evidence
+        scale, longer = meter.noise.gain, n_frames > calibration.n_frames
+        peakless, with_peak = shares[_PEAKLESS].sum(), shares[_WITH_PEAK].sum()
 
-        free_gain, free_level = _what_has_moved(gains, levels, slopes)
-        better_gain = (
-            longer and 0 < _course(gains, shares[0]).error < _FAR_BETTER * errors[GAIN] / scale
+        free_gain, free_level = evidence.what_has_moved()
+        better = (
+            longer and 0 < _course(gains, shares[_ALL]).error * scale < _FAR_BETTER * errors[GAIN]
         )
+        free_gain = (free_gain or better) and meter.follows_gain
         # A zero without a peak was fitted together with the gain.
-        free_level = (
-            (free_level or better_gain) and meter.follows_zero and bool(levels.weight.any())
+        free_level = (free_level or better) and meter.follows_zero and bool(levels.weight.any())
+        # Any peak knows the zero better than frames did that had none.
+        free_peak = (
+            calibration.baseline.probe is None and longer and errors[BIAS] > 0 and with_peak > 0
         )
-        free_gain = (free_gain or better_gain) and meter.follows_gain
-        better_peak = (
-            longer
-            and 0 < _course(peaks, shares[2]).error < _FAR_BETTER * errors[BIAS] * shares[2].sum()
-        )
-        free_peak = meter.follows_zero and (better_peak or bool(peaks.departs(peaks.runs()).any()))
+        free_peak = meter.follows_zero and (free_peak or peaks.has_moved(peaks.runs()))
 
-        gain, zero, rests = _Course(nothing, 0.0), nothing.copy(), np.ones(len(covariance))
-        by_gain, zero_variance = np.zeros(len(covariance)), 0.0
+        # The share of each of the calibration's errors that is still in the result.
+        rests, by_gain = np.ones(len(covariance)), np.zeros(len(covariance))
+        gain, zero = _Course(nothing, 0.0), nothing.copy()
+        zero_variance = pieces[:, columns.ZERO_VARIANCE].sum() / n_frames**2 * meter.follows_zero
         if free_gain:
             gain = _course(
-                gains if free_level else _with_level(gains, levels, slopes), shares[0], sloping=True
+                gains if free_level else evidence.gains_by_level(), shares[_ALL], sloping=True
             )
-            by_gain[GAIN] = gain.error * scale
-            rests[GAIN] = not (better_gain or free_level or not levels.weight.any())
+            by_gain[GAIN], rests[GAIN] = gain.error * scale, levels.weight.any() and not free_level
         if free_level:
-            rest = levels._replace(total=levels.total - levels.weight * slopes * gain.values)
-            level = _course(rest, shares[1])
-            zero += (level.values * peakless - pieces[:, columns.ZERO_GUESSED]) / frames
-            by_gain[BIAS] = gain.error * (slopes @ shares[1])
-            zero_variance += level.error**2
-            if free_gain:
-                rests[BIAS] -= shares[1].sum()
+            total = levels.total - levels.weight * slopes * gain.values
+            level = _course(levels._replace(total=total), shares[_PEAKLESS])
+            guessed = pieces[:, columns.ZERO_GUESSED] / pieces[:, FRAMES]
+            zero += level.values * shares[_PEAKLESS] / shares[_ALL] - guessed
+            by_gain[BIAS] = -gain.error * (slopes @ shares[_PEAKLESS])
+            zero_variance, rests[BIAS] = zero_variance + level.error**2, 1 - peakless * free_gain
         if free_peak:
-            peak = _course(peaks, shares[2])
-            zero += peak.values * (1 - peakless / frames)
-            zero_variance, rests[BIAS] = (
-                zero_variance + peak.error**2,
-                rests[BIAS] - shares[2].sum(),
-            )
-        else:
-            zero_variance += (
-                pieces[:, columns.ZERO_VARIANCE].sum() / frames.sum() ** 2 * meter.follows_zero
-            )
+            peak = _course(peaks, shares[_WITH_PEAK])
+            zero += peak.values * shares[_WITH_PEAK] / shares[_ALL]
+            zero_variance, rests[BIAS] = zero_variance + peak.error**2, rests[BIAS] - with_peak
         covariance = covariance * np.outer(rests, rests) + np.outer(by_gain, by_gain)
-        covariance[BIAS, BIAS] += zero_variance
         if longer and errors[GAIN]:
-            # A change that is too small to prove still adds to the error.
+            # A change that is too small to prove still adds to the errors of a fitted model.
             covariance[GAIN, GAIN] += _unexplained(gains) * scale**2 * (not free_gain)
-            covariance[BIAS, BIAS] += _unexplained(peaks) * shares[2].sum() ** 2 * (not free_peak)
-            covariance[BIAS, BIAS] += (
-                _unexplained(levels) * shares[1].sum() ** 2 * (not (free_level or free_gain))
-            )
-        return cls(pieces, gain.values, zero, covariance, free_gain, free_level or free_peak)
+            zero_variance += _unexplained(peaks) * with_peak**2 * (not free_peak)
+            zero_variance += _unexplained(levels) * peakless**2 * (not (free_level or free_gain))
+        covariance[BIAS, BIAS] += zero_variance
+        return cls(pieces, gain.values, zero, covariance, free_gain, bool(free_level or free_peak))
 
     @property
     def gain_left(self) -> Array:
@@ -164,39 +150,56 @@ class Night:
         return self.mean((values - self.mean(values)) ** 2)
 
 
-def _what_has_moved(gains: Series, levels: Series, slopes: Array) -> tuple[bool, bool]:
-    """
-    Tell whether the gain has moved, and whether the zero of the frames without a peak has.
+class _Evidence(NamedTuple):
+    """The series of some pieces."""
 
-    Either moves their level. Where the skew cannot tell which it was, neither is trusted.
-    """
-    gain_edges, level_edges = gains.runs(), levels.runs()
-    gain_moved, level_moved = gains.departs(gain_edges).any(), levels.departs(level_edges).any()
-    if not levels.weight.any() or not (gain_moved or level_moved):
-        return bool(gain_moved), False
-    edges = np.union1d(gain_edges, level_edges)
-    slope = np.add.reduceat(slopes * levels.weight, edges[:-1])
-    gain, level = gains.pooled(edges), levels.pooled(edges)
-    known = (gain.weight > 0) & (level.weight > 0)
-    slope, freedom = slope[known] / level.weight[known], max(int(known.sum()), 1)
-    gain_variance = (gain.noise**2 + gain.leeway**2)[known]
-    level_variance = (level.noise**2 + level.leeway**2)[known] + slope**2 * gain_variance
-    if_zero_alone = np.sum(gain.value[known] ** 2 / gain_variance)
-    if_gain_alone = np.sum((level.value[known] - slope * gain.value[known]) ** 2 / level_variance)
-    is_gain = is_rare(if_zero_alone - if_gain_alone) and not is_rare(if_gain_alone, freedom)
-    is_zero = is_rare(if_gain_alone - if_zero_alone) and not is_rare(if_zero_alone, freedom)
-    free_level = is_rare(if_gain_alone, freedom) or (level_moved and not is_gain)
-    return bool(gain_moved or not is_zero), bool(free_level)
+    gains: Series
+    levels: Series
+    peaks: Series
+    #: Of the level by the logarithm of the gain.
+    slopes: Array
+    #: Each piece's share of the night: all its frames, those without a peak and those with one.
+    shares: Array
 
+    @classmethod
+    def of(cls, pieces: Array) -> Self:
+        frames, peakless = pieces[:, FRAMES], pieces[:, columns.PEAKLESS]
+        return cls(
+            Series.of(pieces, columns.GAIN), Series.of(pieces, columns.LEVEL),
+            Series.of(pieces, columns.PEAK), level_slopes(pieces),
+            np.array([frames, peakless, frames - peakless]) / frames.sum(),
+        )  # fmt: skip
 
-def _with_level(gains: Series, levels: Series, slopes: Array) -> Series:
-    """Return the gains together with what the levels say of them, if the zero has stayed."""
-    own = np.hypot(levels.own, levels.calibration)
-    return Series(
-        gains.weight + levels.weight * slopes**2, gains.total + levels.total * slopes,
-        gains.own + levels.own * np.abs(slopes), gains.calibration + own * np.abs(slopes),
-        gains.patchy + levels.patchy * slopes,
-    )  # fmt: skip
+    def what_has_moved(self) -> tuple[bool, bool]:
+        """
+        Tell whether the gain has moved, and whether the zero of the frames without a peak has.
+
+        Either moves their level. Where the skew cannot tell which it was, neither is trusted.
+        """
+        gains, levels = self.gains, self.levels
+        gain_edges, level_edges = gains.runs(), levels.runs()
+        gain_moved, level_moved = gains.has_moved(gain_edges), levels.has_moved(level_edges)
+        if not levels.weight.any() or not (gain_moved or level_moved):
+            return gain_moved, False
+        edges = np.union1d(gain_edges, level_edges)
+        gain, level = gains.pooled(edges), levels.pooled(edges)
+        slope = level.mean_of(np.add.reduceat(self.slopes * levels.weight, edges[:-1]))
+        known = (gain.weight > 0) & (level.weight > 0)
+        zero, freedom = level.value - slope * gain.value, max(int(known.sum()), 1)
+        gain_variance = gain.noise**2 + gain.leeway**2
+        zero_variance = level.noise**2 + level.leeway**2 + slope**2 * gain_variance
+        if_zero_alone = np.sum(gain.value[known] ** 2 / gain_variance[known])
+        if_gain_alone = np.sum(zero[known] ** 2 / zero_variance[known])
+        is_gain = is_rare(if_zero_alone - if_gain_alone) and not is_rare(if_gain_alone, freedom)
+        is_zero = is_rare(if_gain_alone - if_zero_alone) and not is_rare(if_zero_alone, freedom)
+        free_level = is_rare(if_gain_alone, freedom) or (level_moved and not is_gain)
+        return bool(gain_moved or not is_zero), bool(free_level)
+
+    def gains_by_level(self) -> Series:
+        """Return the gains together with what the levels say of them, if the zero has stayed."""
+        slopes, size = self.slopes, np.abs(self.slopes)
+        factors = np.array([slopes**2, slopes, size, size, size, slopes])
+        return Series(*np.array(self.gains) + np.array(self.levels) * factors)
 
 
 def _course(series: Series, shares: Array, sloping: bool = False) -> _Course:
@@ -211,12 +214,10 @@ def _course(series: Series, shares: Array, sloping: bool = False) -> _Course:
         spread, rise = (
             np.bincount(labels, times * x) for x in (series.weight * times, series.total)
         )
-        chi_square = rise**2 / np.maximum(spread, 1e-300)
+        spread = np.where(spread > 0, spread, np.inf)
+        chi_square = rise**2 / spread
         kept = 1 - _WORTH_A_PARAMETER / np.maximum(chi_square, _WORTH_A_PARAMETER)
-        values = (
-            values
-            + (kept * rise / np.maximum(spread, 1e-300) * (np.diff(edges) > 2))[labels] * times
-        )
+        values = values + (kept * rise / spread * (np.diff(edges) > 2))[labels] * times
     return _Course(
         values, math.hypot(math.sqrt(np.sum((in_runs * runs.noise) ** 2)), in_runs @ runs.doubt)
     )
@@ -224,6 +225,6 @@ def _course(series: Series, shares: Array, sloping: bool = False) -> _Course:
 
 def _unexplained(series: Series) -> float:
     """Return the square of the series' mean, less what chance explains of it."""
-    mean = series.pooled(np.array([0, len(series.weight)]))
+    mean = series.whole()
     chance = _WORTH_A_PARAMETER * (mean.noise**2 + mean.leeway**2)
     return max((mean.value**2 - chance).item(), 0.0)

@@ -74,7 +74,7 @@ class Patches:
         """Return the means over the plain patches by kind and frame, and their samples."""
         number = self.plain.sum(axis=1)
         totals = np.einsum("kfp,fp->kf", self.moments, self.plain.astype(np.float32))
-        return totals / np.maximum(number, 1), number * float(self.size)
+        return totals / np.maximum(number, 1.0), number * float(self.size)
 
 
 def is_other_flux(flux: Array, usual: Array | float, samples: Array, dark: float) -> Mask:

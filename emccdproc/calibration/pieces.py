@@ -4,7 +4,7 @@ The summary of a frame log: pieces of a few frames each, with what they say of t
 A piece is a row of numbers. All but its first and last frame are sums, so pieces merge.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,8 +21,8 @@ FIRST, STOP, FRAMES, PEAKLESS, SKY, GAIN_USED, ZERO_GUESSED, ZERO_VARIANCE = ran
 LEVEL_SLOPE = 8
 #: Three `Series`: the logarithm of the gain over the calibration's; the level, in frames without a
 #: peak; and the peak, less the zero that came off.
-GAIN, LEVEL, PEAK = slice(9, 14), slice(14, 19), slice(19, 24)
-N_COLUMNS = 24
+GAIN, LEVEL, PEAK = slice(9, 15), slice(15, 21), slice(21, 27)
+FROM_MOMENTS, N_COLUMNS = slice(LEVEL_SLOPE, LEVEL.stop), PEAK.stop
 
 
 class Series(NamedTuple):
@@ -30,40 +30,52 @@ class Series(NamedTuple):
 
     weight: Array
     total: Array
-    #: Errors that do not average down: the estimate's own, and that of the calibration's value.
+    #: Errors that do not average down: one that may differ between runs, one that they share, and
+    #: that of the calibration's value.
     own: Array
+    shared: Array
     calibration: Array
     #: The part of the total that corrects for stars.
     patchy: Array
+
+    @staticmethod
+    def weighted(
+        weight: Array, value: Array, own: Any = 0.0, shared: Any = 0.0, calibration: Any = 0.0,
+        patchy: Any = 0.0,
+    ) -> list[Array]:  # fmt: skip
+        """Return the columns of some estimates."""
+        return [weight * each for each in (1.0, value, own, shared, calibration, patchy)]
 
     @classmethod
     def of(cls, pieces: Array, columns: slice) -> Self:
         """Take a series from some pieces, with less weight if it scatters more than it should."""
         series = cls(*pieces[:, columns].T)
-        return cls(*pieces[:, columns].T / excess_variance(series.value, series.weight))
+        excess = excess_variance(series.value, series.weight)
+        return series if excess == 1 else cls(*pieces[:, columns].T / excess)
 
-    def _mean(self, total: Array) -> Array:
+    def mean_of(self, total: Array | float) -> Array:
+        """Return a column without its weights."""
         return total / np.where(self.weight > 0, self.weight, np.inf)
 
     @property
     def value(self) -> Array:
         """The estimates, or zero where there is none."""
-        return self._mean(self.total)
+        return self.mean_of(self.total)
 
     @property
     def noise(self) -> Array:
         """Their random errors, or zero where there is none."""
-        return np.sqrt(self._mean(1.0 + 0 * self.weight))
+        return np.sqrt(self.mean_of(1.0))
 
     @property
     def doubt(self) -> Array:
         """Their own errors that do not average down."""
-        return self._mean(np.hypot(self.own, PATCHY_DOUBT * self.patchy))
+        return self.mean_of(np.hypot(np.hypot(self.own, self.shared), PATCHY_DOUBT * self.patchy))
 
     @property
     def leeway(self) -> Array:
         """How far they may be from zero, beyond their noise, if nothing has changed."""
-        return np.hypot(self.doubt, self._mean(self.calibration))
+        return np.hypot(self.doubt, self.mean_of(self.calibration))
 
     def runs(self) -> Array:
         """Return the edges of the runs of pieces in which the estimate shows no change."""
@@ -78,6 +90,27 @@ class Series(NamedTuple):
         runs, trials = self.pooled(edges), edges[-1] if len(edges) > 2 else 1
         chance = np.hypot(critical_sigmas(trials) * runs.noise, critical_sigmas() * runs.leeway)
         return np.abs(runs.value) > chance
+
+    def has_moved(self, edges: Array) -> bool:
+        """Tell whether any run is clearly not at zero, or not where the weightiest is."""
+        runs = self.pooled(edges)
+        main, shared = runs.weight.argmax(), runs.mean_of(np.hypot(runs.shared, runs.calibration))
+        own = runs.mean_of(np.hypot(runs.own, PATCHY_DOUBT * runs.patchy))
+        leeway = np.sqrt(own**2 + own[main] ** 2 + (shared - shared[main]) ** 2)
+        noise = np.hypot(runs.noise, runs.noise[main])
+        chance = np.hypot(critical_sigmas(edges[-1]) * noise, critical_sigmas() * leeway)
+        return bool(
+            np.any(np.abs(runs.value - runs.value[main]) > chance) or self.departs(edges).any()
+        )
+
+    def whole(self) -> Self:
+        """Return one estimate for all pieces."""
+        return self.pooled(np.array([0, len(self.weight)]))
+
+
+def level_slopes(pieces: Array) -> Array:
+    """Return the slope of each piece's level by the logarithm of the gain."""
+    return Series(*pieces[:, LEVEL].T).mean_of(pieces[:, LEVEL_SLOPE])
 
 
 def merged(pieces: Array, starts: Array) -> Array:

@@ -13,11 +13,12 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.probe import Probe
 from emccdproc.calibration import pieces as columns
 from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
-from emccdproc.calibration.frame_zeros import RoughZeros
 from emccdproc.calibration.levels import Readings
-from emccdproc.calibration.meter import LEAST_FLUX, FrameMeter
-from emccdproc.calibration.patches import LEAST_PIXELS, NEAR
-from emccdproc.calibration.pieces import Series
+from emccdproc.calibration.meter import LEAST_FLUX, Anchor, FrameMeter, Usual
+from emccdproc.calibration.patches import LEAST_PIXELS
+from emccdproc.calibration.pieces import Series, level_slopes
+from emccdproc.calibration.reading import measure
+from emccdproc.camera.histogram_fit import BIAS
 from emccdproc.camera.noise import Noise
 from emccdproc.io.repeats import with_repeats
 from emccdproc.io.stack import Chunk, Stack
@@ -72,21 +73,19 @@ def used_to(meter: FrameMeter, samples: Cube, centred: bool = False) -> FrameMet
     """
     if meter.probe is None:
         return meter
-    still, noise = np.zeros(len(samples), int), meter.noise
+    still = np.zeros(len(samples), int)
     sky = meter.sky(samples, still, still)
     if not sky.samples.any():
         return meter
-    variance = np.average(sky.moments[NEAR], weights=sky.samples) - meter.read_variances[0]
-    flux = max(float(variance) / (2 * noise.gain**2) - noise.serial / 2, noise.parallel, LEAST_FLUX)
-    meter = replace(meter, usual=meter.usual._replace(flux=flux))
-    sky = sky._replace(flux=meter.settled(sky.moments, sky.samples, still))
-    rough = RoughZeros.of(sky.patches, noise, meter.read_variances[0], still, sky.flux)
+    flux = float(np.average(meter.flux(sky.moments, still), weights=sky.samples))
+    flux = max(flux, meter.noise.parallel, LEAST_FLUX)
+    sky = sky._replace(flux=meter.settled(sky.moments, sky.samples, still, flux))
+    rough = meter.rough_zeros(sky, still)
     slopes = meter.plane(rough.values, rough.plain, rough.variance)[0][sky.samples > 0]
     tilt = np.median(slopes, axis=0)
     scatter = _SIGMA_PER_MEDIAN * np.median(np.abs(slopes - tilt), axis=0)
     if meter.uses_overscan:
-        sky = meter.sky(samples, still, still, overscan=True)
-        rough = RoughZeros.of(sky.patches, noise, meter.read_variances[0], still, sky.flux)
+        rough = meter.rough_zeros(meter.sky(samples, still, still, overscan=True), still)
     means, weights = rough.per_frame()
     if centred:
         middle, baseline = _weighted_median(means, weights), meter.baseline
@@ -96,7 +95,7 @@ def used_to(meter: FrameMeter, samples: Cube, centred: bool = False) -> FrameMet
         _clear_median(means, weights * rough.faint),
         _clear_median(means / rough.signal, weights * rough.signal**2 * ~rough.faint),
     )
-    usual = meter.usual._replace(rough_zero=offsets, tilt=tilt, tilt_scatter=scatter)
+    usual = meter.usual._replace(flux=flux, rough_zero=offsets, tilt=tilt, tilt_scatter=scatter)
     return replace(meter, usual=usual)
 
 
@@ -142,29 +141,39 @@ def calibrated_on(meter: FrameMeter, samples: Cube, described: bool, doubt: floa
     difference on these frames is taken off all later readings.
     """
     meter = used_to(meter, samples)
-    if meter.probe is None:
+    agreement = math.hypot(_AGREEMENT if described else _MISFIT, doubt)
+    usual = meter.usual._replace(anchors=(Anchor(agreement), Anchor(agreement)))
+
+    def read(usual: Usual) -> Readings:
+        # These frames are to keep the zero and the gain that they were calibrated with.
+        usual = usual._replace(pull_doubt=_ANY_PULL)
+        held = replace(meter, usual=usual, follows_gain=False, follows_zero=True)
+        return measure(held, samples, np.arange(len(samples)))
+
+    if meter.probe is None or not len((readings := read(usual)).pieces):
         return meter
-    # These frames are to keep the zeros and the gain that they were calibrated with.
-    held = replace(meter, follows_gain=False, usual=meter.usual._replace(pull_doubt=_ANY_PULL))
-    pieces = held.measure(samples, None, np.arange(len(samples))).pieces
-    if not len(pieces):
-        return meter
-    whole, agreement, found = np.array([0, len(pieces)]), math.hypot(_AGREEMENT, doubt), []
-    slope = pieces[:, columns.LEVEL_SLOPE].sum() / max(pieces[:, columns.LEVEL.start].sum(), 1e-300)
-    for kind, unit in ((columns.GAIN, 1.0), (columns.LEVEL, slope or 1.0)):
-        mean = Series.of(pieces, kind).pooled(whole)
-        value, noise, leeway = (x.item() / unit for x in (mean.value, mean.noise, mean.leeway))
-        prior = agreement if described else _MISFIT
-        if abs(value) > critical_sigmas() * math.hypot(noise, leeway, agreement):
-            prior = max(prior, abs(value))
-        elif described or not noise:
-            found.append((0.0, prior))
-            continue
-        share = prior**2 / (prior**2 + noise**2)
-        found.append((share * value, math.hypot(math.sqrt(share) * noise, _AGREEMENT)))
-    offsets, doubts = zip(*found, strict=True)
-    peak = Series.of(pieces, columns.PEAK).pooled(whole)
-    pull = -peak.value.item() * bool(abs(peak.value) > critical_sigmas() * peak.noise)
-    if meter.uses_overscan:
-        pull = meter.baseline.correction * meter.baseline.offset_factor
-    return replace(meter, usual=meter.usual._replace(pull=pull, offsets=offsets, doubts=doubts))
+    peak = Series.of(readings.pieces, columns.PEAK).whole()
+    # The peaks of a zero that wanders have been followed, so part of their mean is in the zeros.
+    followed = readings.levels.zero[readings.flags == GOOD].mean() - meter.baseline.zero
+    correction = -peak.value.item() - followed * meter.baseline.offset_factor
+    usual = usual._replace(correction=correction)
+    if correction**2 > critical_sigmas() ** 2 * (
+        peak.noise.item() ** 2 + meter.covariance[BIAS, BIAS]
+    ):
+        readings = read(usual := usual._replace(pull=correction))
+    pieces = readings.pieces
+    gain, level = (Series.of(pieces, kind).whole() for kind in (columns.GAIN, columns.LEVEL))
+    slope = level_slopes(pieces.sum(axis=0, keepdims=True)).item()
+    anchors = _anchor(gain, agreement, 1.0), _anchor(level, agreement, slope)
+    return replace(meter, usual=usual._replace(anchors=anchors))
+
+
+def _anchor(mean: Series, doubt: float, per_gain: float) -> Anchor:
+    """Return how much of a ``mean`` that should be zero is the error that all readings share."""
+    if not mean.weight.item():
+        return Anchor(doubt)
+    value, shared = mean.value.item(), mean.mean_of(mean.shared).item()
+    rest = mean.noise.item() ** 2 + mean.mean_of(mean.calibration).item() ** 2
+    if mean.departs(np.arange(2)).item():
+        doubt, shared = math.hypot(doubt, value / per_gain), math.hypot(shared, value)
+    return Anchor(doubt, value * shared / (shared**2 + rest), math.sqrt(rest / (shared**2 + rest)))

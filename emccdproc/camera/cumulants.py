@@ -21,7 +21,8 @@ from emccdproc.camera.noise import Noise
 BRIGHTEST_SKY = 100
 _ORDERS = np.arange(1, 7)
 _FACTORIALS = np.cumprod(_ORDERS)
-_ROUNDING_VARIANCE = 1 / 12
+#: What rounding to whole ADU adds.
+ROUNDING_VARIANCE = 1 / 12
 
 
 class Cumulants(NamedTuple):
@@ -70,7 +71,7 @@ def _predicted(values: Array) -> tuple[Array, Array]:
     slopes[RATE] = _FACTORIALS * gain**_ORDERS
     slopes[SERIAL] = slopes[RATE] / _ORDERS
     cumulants = values @ slopes
-    cumulants[1] += _ROUNDING_VARIANCE
+    cumulants[1] += ROUNDING_VARIANCE
     slopes[GAIN] = (values[RATE] * slopes[RATE] + values[SERIAL] * slopes[SERIAL]) * _ORDERS / gain
     return cumulants, slopes
 

@@ -197,7 +197,7 @@ def _fit_all(stack: Stack, settings: _Settings, runner: Runner) -> _Fitted:
 
 
 def _fit_head(stack: Stack, settings: _Settings) -> tuple[_Fitted, ScreenedPass | None]:
-    """Fit the good ones among the first frames. Return that, and the work for any further frames."""
+    """Fit the good ones among the first frames. Return that, and the work for any more."""
     length, finest = head_length(stack.shape, _SAMPLES_IN_HEAD), Noise(1, RESOLVED_READ_NOISE)
     head = with_repeats(first_frames(stack, length, finest, math.inf), None)
     samples = head.samples()

@@ -10,8 +10,9 @@ from emccdproc._utils import Cube, Mask, PerFrame
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.calibration.bad_frames import GOOD, LIT, LONG_NIGHT, RESOLVED_READ_NOISE, BlankTest
 from emccdproc.calibration.levels import Readings
-from emccdproc.calibration.meter import FrameMeter
+from emccdproc.calibration.meter import LEAST_FLUX, Anchor, FrameMeter, Usual
 from emccdproc.calibration.patches import settled_flux
+from emccdproc.calibration.reading import measure
 from emccdproc.calibration.screening import alike, least_charge, levelled, probe_on_sky, used_to
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.darks.sums import DarkPass, DarkSums
@@ -67,20 +68,16 @@ class DarkScreen:
             blank = BlankTest.for_frames(samples, noise, applied.baseline.zero)
             probe = probe_on_sky(applied.baseline, applied.sky, noise)
         least = least_charge(0.0 if lit else noise.parallel / _LIT, noise.parallel if lit else 0.0)
-        meter = FrameMeter(applied.baseline, replace(noise, parallel=least), blank, probe)
-        meter = used_to(
-            replace(
-                meter, least_charge=least, usual=meter.usual._replace(doubts=(_ROUGH_GAIN,) * 2)
-            ),
-            samples,
-        )
+        usual = Usual(LEAST_FLUX, anchors=(Anchor(_ROUGH_GAIN), Anchor(_ROUGH_GAIN)))
+        noise = replace(noise, parallel=least)
+        meter = used_to(FrameMeter(applied.baseline, noise, blank, probe, usual, least), samples)
         exposures = tuple(np.unique(np.nan_to_num(head.exposure, nan=-1)).tolist())
         return cls(meter, exposures, lit, "bad_frames" in skip)
 
     def __call__(self, block: Chunk, log: LogSummary, levels: bool) -> Chunk:
         """Return the frames to fit, and enter the bad ones in the ``log``."""
         samples = block.samples()
-        readings = self.meter.measure(samples, block.repeated, block.index)
+        readings = measure(self.meter, samples, block.index, block.repeated)
         brighter = self._brighter(readings, np.nan_to_num(block.exposure, nan=-1))
         if not self.lit:
             readings.flags[brighter & (readings.flags == GOOD)] = LIT

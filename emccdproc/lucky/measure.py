@@ -235,7 +235,8 @@ def measure(
         head = first_frames(stack, length, calibration.grid.noise, calibration.baseline.zero)
     if not (parts := list(_Light(calibration)(with_repeats(head, None), log := LogSummary()))):
         raise ValueError(
-            f"The first frames of {stack.first.name} are all bad: {log.description}. Leave them out."
+            f"The first frames of {stack.first.name} are all bad: {log.description}. Leave them "
+            "out."
         )
     numbers, sample = map(np.concatenate, zip(*parts, strict=True))
     sky, noise_margin = _sky_and_noise_margin(sample, calibration)
