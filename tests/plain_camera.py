@@ -18,11 +18,11 @@ class Camera:
     def model(self):
         return EMCCDModel(self.gain, self.read_noise, self.bias, self.cic)
 
-    def expose(self, light, n_frames=None, *, seed=1, offset=0.0, smear=None):
+    def expose(self, light, n_frames=None, *, seed=1, offset=0.0, smear=None, gain=1.0):
         """Raw frames of one image, or of an image each. ``smear`` acts before the read noise."""
         rng = np.random.default_rng(seed)
         shape = np.shape(light) if n_frames is None else (n_frames, *np.shape(light))
-        charge = rng.standard_gamma(rng.poisson(light + self.cic, shape)) * self.gain
+        charge = rng.standard_gamma(rng.poisson(light + self.cic, shape)) * (self.gain * gain)
         charge = charge if smear is None else smear(charge)
         signal = charge + rng.normal(self.bias, self.read_noise, shape) + offset
         return np.rint(signal).astype(np.uint16)

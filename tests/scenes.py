@@ -16,6 +16,10 @@ def even(flux, side=64):
     return np.full((side, side), float(flux))
 
 
+def per_frame(values):
+    return np.asarray(values, float)[:, None, None]
+
+
 def star(shape, y, x, sigma=1.5):
     """A Gaussian star of one photon."""
     rows, columns = np.indices(shape)

@@ -24,8 +24,9 @@ from emccdproc import (
 from emccdproc._utils.arrays import DITHER, dither, read_only
 from emccdproc.accumulate.kernel import COUNT, N_SUMS, add_frames
 from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
-from emccdproc.bias.baseline import BiasPattern, _bin_probe, _subtract
+from emccdproc.bias.baseline import BiasPattern, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
+from emccdproc.bias.probe import Probe
 from emccdproc.bias.trail import trail_filter
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.sky import _add_sky
@@ -114,12 +115,12 @@ def pattern_of(shape, direction, trail=(0.1, 0.03)):
 @each_direction
 def test_bias_kernels_take_any_samples(hostile, shape, direction):
     samples, zeros = read_only(hostile), np.zeros(N_FRAMES, np.float32)
-    probe = np.divmod(np.arange(hostile[0].size), shape[1])
+    probe = Probe(*np.divmod(np.arange(hostile[0].size), shape[1]), dither(hostile[0].size))
     for trail in (), (0.1, 0.03):
         pattern, cleaned = pattern_of(shape, direction, trail), np.empty_like(hostile)
         _subtract(samples, zeros, pattern, cleaned)
-        counts = np.zeros((4, BINS.size))
-        _bin_probe(samples, pattern, 0.0, probe, dither(hostile[0].size), BINS, 3, counts)
+        signal = probe.reader(pattern)(samples, zeros)
+        counts = probe.histograms(signal, zeros, np.arange(N_FRAMES) // 3, BINS)
         # The last frame is ordinary, and a pool of its own.
         assert np.isfinite(cleaned[-1]).all()
         assert counts[-1].sum() == hostile[-1].size

@@ -126,7 +126,12 @@ def _gather(
 
 @kernel
 def _bin_signal(
-    signal: Array, dither: Array, scale: float, starts: PerFrame, labels: Array, counts: Histogram
+    signal: Array,
+    dither: Array,
+    scale: np.float32,
+    starts: PerFrame,
+    labels: Array,
+    counts: Histogram,
 ) -> None:
     last = np.float32(counts.shape[1] - 1)
     for frame in range(len(signal)):

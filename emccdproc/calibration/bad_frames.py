@@ -33,6 +33,8 @@ RESOLVED_READ_NOISE = 0.6
 _LEAST_RANGE = 10
 # A frame is searched for constant stretches at so many places.
 _STATIONS = 256
+# A pixel that keeps its value through so many frames is taken to be stuck at it.
+_FRAMES_TO_STICK = 4
 # An amplified electron shows as a sample so many read noises above its patch. Read noise alone
 # does that in one patch of 10,000, and is allowed to at this share of the rate of the events.
 _EVENT, _FALSE_EVENTS = 4.5, 0.05
@@ -62,16 +64,20 @@ class BlankTest:
 
     @classmethod
     def for_frames(cls, samples: Cube, noise: Noise, zero: float) -> Self:
-        """Leave out the places that are constant in all ``samples`` that are not wholly so."""
+        """Leave out the places that are constant in all ``samples`` but the wholly blank."""
         length, size = needed_to_agree(noise.sigma), samples[0].size
         floor = -2 * (abs(zero) + ZERO_RANGE * noise.sigma)
         ceiling = max(zero, 0) + _LEAST_RANGE * (noise.gain + noise.sigma)
         places = np.linspace(0, size - length, min(size // length * 2, _STATIONS))
         test = cls(length, np.unique(places.astype(int)), floor, ceiling)
         constant = test._constant(samples)
-        if len(partly := constant[~constant.all(axis=1)]):
-            return replace(test, starts=test.starts[~partly.all(axis=0)])
-        return test
+        if not (partly := ~constant.all(axis=1)).any():
+            return test
+        frames = np.flatnonzero(partly)[:: partly.sum() // _STATIONS + 1, None, None]
+        stretches = samples.reshape(-1, size)[frames, test.starts[:, None] + np.arange(length)]
+        stuck = (stretches == stretches[0]).all(axis=0).any(axis=1)
+        always = constant[partly].all(axis=0) | stuck & (partly.sum() >= _FRAMES_TO_STICK)
+        return replace(test, starts=test.starts[~always])
 
     def _constant(self, samples: Cube) -> Mask:
         rows = samples.reshape(len(samples), -1)
@@ -85,13 +91,13 @@ class BlankTest:
         return constant & (first > self.floor) & ((first < self.ceiling) | constant[:, -1:])
 
     def __call__(self, samples: Cube) -> Mask:
-        return self._constant(samples).any(axis=1)
+        return np.asarray(self._constant(samples).any(axis=1))
 
 
 def plainly_bad(blank: BlankTest | None, samples: Cube, repeated: Mask | None) -> Array:
     """Return the flags that need no calibration, for frames with pixels enough to show them."""
     flags = np.zeros(len(samples), np.uint8)
-    if blank is not None and blank.starts.size:
+    if blank is not None:
         for frame in np.flatnonzero(False if repeated is None else repeated):
             flags[frame] = REPEATED * (np.count_nonzero(~np.isnan(samples[frame])) >= blank.length)
         flags[blank(samples)] = BLANK

@@ -1,6 +1,7 @@
 """What pools of frames say of the gain and the zero, as the pieces of a log."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +18,21 @@ from emccdproc.calibration.gain_score import (
     dark_moments,
     flux_node,
     gain_and_level,
+    lowest_of,
 )
 from emccdproc.calibration.levels import GAIN_STEP
 from emccdproc.calibration.meter import LEAST_FLUX, PIECE_SAMPLES, FrameMeter
-from emccdproc.calibration.patches import settled_flux
+from emccdproc.calibration.patches import LOWEST, N_MOMENTS, patch_size, settled_flux
 from emccdproc.calibration.pieces import Series, merged
 from emccdproc.camera.histogram_fit import BIAS, GAIN, READ_NOISE
 
-# A piece's gain counts for at most so many errors above its neighbours', which is too few for a run
-# of its own. It does not count at all at twice that. The mean gain loses about 0.01% by this.
-_OUTLYING, _NEIGHBOURS = 3.5, 5
+# A piece's gain counts for at most so many errors above its neighbours', and not at all at twice
+# that. The mean gain loses about 0.01% by this.
+_OUTLYING = 3.5
 # In simulated frames, the estimates under different skies agreed to this share of the gain.
 _BETWEEN_SKIES = 0.001
+# Under this flux, the lowest samples of patches give the read noise, at best to this share.
+_FAINT, _WIDTH_DOUBT = 0.5, 0.003
 
 
 class Pools(NamedTuple):
@@ -79,7 +83,7 @@ def pieces_of(
     number, steps = pools.total(samples), steps[pools.starts]
     seen = np.isfinite(peaks.error) & (not meter.uses_overscan)
     residual, guess = (peaks.centre - zeros.zero) * seen, zeros.zero * zeros.guessed
-    read = np.vstack([residual, pools.total(moments * samples) / np.maximum(number, 1)])
+    read = np.vstack([residual, pools.total(moments[:N_MOMENTS] * samples) / np.maximum(number, 1)])
 
     rows, n_frames = np.zeros((columns.N_COLUMNS, len(steps))), pools.lengths
     rows[columns.FIRST] = frames[pools.starts]
@@ -88,12 +92,19 @@ def pieces_of(
     rows[columns.SKY], rows[columns.GAIN_USED] = pools.total(own), n_frames * GAIN_STEP * steps
     rows[columns.ZERO_GUESSED] = n_frames * guess
     rows[columns.ZERO_VARIANCE] = n_frames**2 * zeros.variance
-    rows[columns.PEAK] = Series.weighted(seen / peaks.error**2, residual, shared=peaks.doubt)
+    rows[columns.PEAK] = Series.weighted(seen / peaks.error**2, residual, (0, peaks.doubt, 0, 0))
     for step, node, where in kinds_of(steps, flux):
         for has_peak in np.unique(seen[where]).tolist():
             some: Mask = where & (seen == has_peak)
             pooled = read[:, some], number[some], flux[some] / node, n_frames[some], guess[some]
             rows[columns.FROM_MOMENTS, some] = _from_moments(meter, step, node, has_peak, *pooled)
+            if has_peak and node < _FAINT and meter.baseline.probe is None:
+                depth = residual[some] - pools.total(moments[LOWEST] * samples)[some] / np.maximum(
+                    number[some], 1
+                )
+                rows[columns.WIDTH, some] = _widths(
+                    meter, step, node, depth, number[some], flux[some]
+                )
     starts = starts_of(pools.edges, run)
     return _without_outliers(merged(rows.T, np.searchsorted(pools.starts, starts))), starts
 
@@ -104,7 +115,9 @@ def _from_moments(
 ) -> Array:  # fmt: skip
     """Return `FROM_MOMENTS` for pools of one kind, which have ``scale`` times the node's flux."""
     camera, used = camera_at(meter.noise, step, node), GAIN_STEP * step
-    estimates = gain_and_level(camera, zero_finder(camera) if has_peak else None)
+    read_doubt = meter.read_variance_error / camera.sigma**2
+    finder = zero_finder(camera) if has_peak else None
+    estimates = gain_and_level(camera, finder, max(read_doubt, READ_VARIANCE_DRIFT))
     read[1:] -= dark_moments(camera, meter.read_variances)[:, None]
     # An error that was found under one sky and gain may not hold under others.
     unlike = abs(math.log(node / flux_node(meter.usual.flux))) + abs(used)
@@ -125,15 +138,31 @@ def _from_moments(
     value, patchy = gain.weights @ read / scale, gain.patchy @ read / scale
     offset, *doubts = errors[0]
     weight = samples * scale**2 / gain.variance
-    found[columns.GAIN] = Series.weighted(weight, used + value - offset, *doubts, patchy)
+    found[columns.GAIN] = Series.weighted(weight, used + value - offset, (*doubts, patchy))
     if not has_peak:
         slope, (offset, *doubts) = level.slopes[GAIN] * camera.gain * scale, errors[1]
         jitter = meter.jitter * np.minimum(meter.jitter_frames / n_frames, 1)
         weight = samples / (level.variance + jitter * samples)
         value = level.weights @ read + guess + slope * used - offset
-        found[columns.LEVEL] = Series.weighted(weight, value, *doubts, level.patchy @ read)
+        found[columns.LEVEL] = Series.weighted(weight, value, (*doubts, level.patchy @ read))
         found[columns.LEVEL_SLOPE] = weight * slope
     return found[columns.FROM_MOMENTS]
+
+
+def _widths(
+    meter: FrameMeter, step: int, node: float, depth: Array, samples: Array, flux: Array
+) -> list[Array]:
+    """Return the share by which the read noise is higher, from the ``depth`` of lowest samples."""
+    assert meter.probe is not None
+    sigma, size = math.sqrt(meter.read_variances.mean()), patch_size(meter.probe.size)
+    camera = replace(camera_at(meter.noise, step, node), read_noise=sigma)
+    (lowest, variance), darkest = (
+        lowest_of(camera, size),
+        lowest_of(replace(camera, parallel=0), size)[0],
+    )
+    expected = -(darkest + (lowest - darkest) * flux / node)
+    weight, doubt = samples / size * darkest**2 / variance, _WIDTH_DOUBT * (1 + flux / _FAINT)
+    return Series.weighted(weight, (expected - depth) / darkest, (0, doubt, 0, 0))
 
 
 def _without_outliers(pieces: Array) -> Array:
@@ -145,7 +174,9 @@ def _without_outliers(pieces: Array) -> Array:
     series = Series(*pieces[:, columns.GAIN].T)
     values, noise = series.value, series.noise
     if len(pieces) > 2 and np.any(values - values.min() > _OUTLYING * noise):
-        around, typical = ndimage.median_filter([values, noise], (1, _NEIGHBOURS), mode="mirror")
+        around, typical = ndimage.median_filter(
+            [values, noise], (1, columns.NEIGHBOURS), mode="mirror"
+        )
         limit = _OUTLYING * np.hypot(noise, typical / 2)
         series.total[:] = series.weight * np.minimum(values, around + limit)
         pieces[values > around + 2 * limit, columns.FROM_MOMENTS] = 0

@@ -23,6 +23,8 @@ from emccdproc.calibration.zero_level import ZeroSearch
 from emccdproc.camera.model import bias_map
 from emccdproc.camera.noise import Noise
 
+_MANY = 0.1, 0.5, 0.9
+
 
 @dataclass(frozen=True)
 class FirstLook:
@@ -69,7 +71,10 @@ class FirstLook:
         chosen, jumps = screening.alike(readings), readings.jumps * meter.follows_zero
         if chosen.any():
             chosen = screening.of_like_light(readings.flux, chosen)
-            jumps = jumps - np.quantile(jumps[chosen], 0.5, method="nearest")
+            # Of the levels that many frames have, that nearest to the model's is the camera's own.
+            levels = np.quantile(jumps[chosen], _MANY, method="nearest")
+            expected = self.search.expected(self.raw) - meter.baseline.zero
+            jumps = jumps - levels[np.abs(levels - expected).argmin()]
         if self.loops or not chosen.any() or (chosen.all() and not jumps.any()):
             return self
         samples = screening.levelled(samples, jumps, chosen)
@@ -83,9 +88,7 @@ class FirstLook:
             self._meter(baseline, camera.noise), blank=blank, covariance=camera.covariance,
             jitter=camera.jitter, jitter_frames=camera.jitter_frames,
         )  # fmt: skip
-        # What is left of a trail moves the meter's gain by up to twice its share.
-        doubt = 2 * (camera.trail_error + baseline.trail.remainder)
-        return screening.calibrated_on(meter, self.survey.samples, camera.described, doubt)
+        return screening.calibrated_on(meter, self.survey.samples, camera)
 
     def _meter(self, baseline: Baseline, noise: Noise) -> FrameMeter:
         skip, fit, (sky, light) = self.survey.skip, self.survey.model.fit, self.sky

@@ -27,7 +27,7 @@ from emccdproc.camera.noise import Grid, Noise
 
 #: The share by which the read variance may change in a night without passing for a change of gain.
 READ_VARIANCE_DRIFT = 0.01
-# That drift is balanced against the noise of this many samples.
+# An error of the read variance is balanced against the noise of this many samples.
 _SAMPLES = 1e7
 # Stars add to the variance between neighbours so many times what they add more at two steps. It is
 # 0.85 for an FWHM of 2 pixels and 0.5 for very wide stars.
@@ -63,11 +63,14 @@ def dark_moments(noise: Noise, read_variances: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=512)
-def gain_and_level(sky: Noise, finder: ZeroFinder | None) -> tuple[Estimate, Estimate]:
+def gain_and_level(
+    sky: Noise, finder: ZeroFinder | None, read_doubt: float
+) -> tuple[Estimate, Estimate]:
     """
     Return the estimates of the gain's share e and of the level, which are uncorrelated.
 
     ``sky.parallel`` is the flux. Without a ``finder`` of its peak, the first rests on the skew.
+    ``read_doubt`` is the share by which the read variance may be off.
     """
     gain, flux, sigma = sky.gain, sky.parallel, sky.sigma
     patchy = _NEAR_SHARE * (_FAR - _NEAR)
@@ -83,7 +86,7 @@ def gain_and_level(sky: Noise, finder: ZeroFinder | None) -> tuple[Estimate, Est
     rows = np.array([level - _PEAK * (finder is not None), skew])
     covariance = rows @ _covariance(sky, finder) @ rows.T
 
-    by_gain, drift = slopes[:, GAIN] * gain, slopes[:, READ_NOISE] * sigma * READ_VARIANCE_DRIFT / 2
+    by_gain, drift = slopes[:, GAIN] * gain, slopes[:, READ_NOISE] * sigma * read_doubt / 2
     mix = np.array([0.0, 1.0])
     if finder is not None:
         mix = np.linalg.solve(covariance + _SAMPLES * np.outer(drift, drift), by_gain)

@@ -15,7 +15,7 @@ from emccdproc.calibration.frame_zeros import RoughZeros
 from emccdproc.calibration.levels import GAIN_STEP
 from emccdproc.calibration.patches import LEAST_PIXELS, NEAR, Patches, patch_size, settled_flux
 from emccdproc.camera.cumulants import ROUNDING_VARIANCE
-from emccdproc.camera.histogram_fit import RATE
+from emccdproc.camera.histogram_fit import RATE, READ_NOISE
 from emccdproc.camera.noise import Noise
 
 #: No sky is taken to hold fewer electrons, so that every weight is finite.
@@ -51,7 +51,7 @@ class Usual(NamedTuple):
     pull: float = 0.0
     pull_doubt: float = _PULL
     #: For the gain and for the level.
-    anchors: tuple[Anchor, Anchor] = (Anchor(), Anchor())
+    anchors: tuple[Anchor, ...] = (Anchor(), Anchor())
 
 
 class Sky(NamedTuple):
@@ -122,6 +122,11 @@ class FrameMeter:
     def dark(self) -> float:
         """The flux whose noise equals the read noise."""
         return (self.noise.sigma / self.noise.gain) ** 2 / 2
+
+    @property
+    def read_variance_error(self) -> float:
+        """The error of the square of the read noise."""
+        return 2 * self.noise.sigma * math.sqrt(self.covariance[READ_NOISE, READ_NOISE])
 
     @property
     def uses_overscan(self) -> bool:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from emccdproc._utils import Array, FrameNumbers
 from emccdproc._utils.runs import labels_of
@@ -18,7 +19,7 @@ from emccdproc._utils.significance import is_rare
 from emccdproc.calibration import pieces as columns
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.pieces import FRAMES, Series, level_slopes
-from emccdproc.camera.histogram_fit import BIAS, GAIN
+from emccdproc.camera.histogram_fit import BIAS, GAIN, READ_NOISE
 
 # The night's own value replaces one that it does not reject if its error is under this share.
 _FAR_BETTER = 0.5
@@ -36,6 +37,8 @@ class Departure(NamedTuple):
     zero: float = 0.0
     #: The electrons per frame that the sky reads too high, having changed together with the gain.
     sky: float = 0.0
+    #: The true read noise beyond the calibration's, in ADU.
+    read_noise: float = 0.0
 
 
 class _Course(NamedTuple):
@@ -57,6 +60,7 @@ class Night:
     covariance: Array
     follows_gain: bool = False
     follows_zero: bool = False
+    read_noise: float = 0.0
 
     @classmethod
     def of(cls, pieces: Array, calibration: Calibration, n_frames: int) -> Self:
@@ -72,7 +76,10 @@ class Night:
 
         free_gain, free_level = evidence.what_has_moved()
         better = (
-            longer and 0 < _course(gains, shares[_ALL]).error * scale < _FAR_BETTER * errors[GAIN]
+            longer
+            and 0
+            < _course(gains, shares[_ALL], is_gain=True).error * scale
+            < _FAR_BETTER * errors[GAIN]
         )
         free_gain = (free_gain or better) and meter.follows_gain
         # A zero without a peak was fitted together with the gain.
@@ -89,7 +96,7 @@ class Night:
         zero_variance = pieces[:, columns.ZERO_VARIANCE].sum() / n_frames**2 * meter.follows_zero
         if free_gain:
             gain = _course(
-                gains if free_level else evidence.gains_by_level(), shares[_ALL], sloping=True
+                gains if free_level else evidence.gains_by_level(), shares[_ALL], is_gain=True
             )
             by_gain[GAIN], rests[GAIN] = gain.error * scale, levels.weight.any() and not free_level
         if free_level:
@@ -103,14 +110,20 @@ class Night:
             peak = _course(peaks, shares[_WITH_PEAK])
             zero += peak.values * shares[_WITH_PEAK] / shares[_ALL]
             zero_variance, rests[BIAS] = zero_variance + peak.error**2, rests[BIAS] - with_peak
+        width, sigma = Series.of(pieces, columns.WIDTH).whole(), meter.noise.sigma
+        read_error = sigma * np.hypot(width.noise, width.doubt).item()
+        rests[READ_NOISE] = not 0 < read_error < _FAR_BETTER * errors[READ_NOISE]
+        read_noise = 0.0 if rests[READ_NOISE] else sigma * width.value.item()
         covariance = covariance * np.outer(rests, rests) + np.outer(by_gain, by_gain)
+        covariance[READ_NOISE, READ_NOISE] += read_error**2 * (1 - rests[READ_NOISE])
         if longer and errors[GAIN]:
             # A change that is too small to prove still adds to the errors of a fitted model.
             covariance[GAIN, GAIN] += _unexplained(gains) * scale**2 * (not free_gain)
             zero_variance += _unexplained(peaks) * with_peak**2 * (not free_peak)
             zero_variance += _unexplained(levels) * peakless**2 * (not (free_level or free_gain))
         covariance[BIAS, BIAS] += zero_variance
-        return cls(pieces, gain.values, zero, covariance, free_gain, bool(free_level or free_peak))
+        follows_zero = bool(free_level or free_peak)
+        return cls(pieces, gain.values, zero, covariance, free_gain, follows_zero, read_noise)
 
     @property
     def gain_left(self) -> Array:
@@ -121,7 +134,7 @@ class Night:
         """Return the departure of the frames between each two frame numbers in ``edges``."""
         pieces, gain = self.pieces, self.gain_left
         if not (gain.any() or self.zero.any()):
-            return [Departure()] * (len(edges) - 1)
+            return [Departure(read_noise=self.read_noise)] * (len(edges) - 1)
         sky = pieces[:, columns.SKY] / pieces[:, FRAMES]
         ends = np.maximum.accumulate(pieces[:, [columns.FIRST, columns.STOP]].ravel())
         sums = []
@@ -129,7 +142,8 @@ class Night:
             totals = np.r_[0, np.cumsum(values * pieces[:, FRAMES])].repeat(2)[1:-1]
             sums.append(np.diff(np.interp(edges, ends, totals)))
         gain, zero, sky, mixed = np.array(sums[1:]) / np.maximum(sums[0], 1e-9)
-        return list(map(Departure, gain.tolist(), zero.tolist(), (mixed - sky * gain).tolist()))
+        rows = np.column_stack([gain, zero, mixed - sky * gain]).tolist()
+        return [Departure(gain, zero, sky, self.read_noise) for gain, zero, sky in rows]
 
     def applied_to(self, calibration: Calibration) -> Calibration:
         """Return the calibration with the errors that the night has left it."""
@@ -177,7 +191,7 @@ class _Evidence(NamedTuple):
         Either moves their level. Where the skew cannot tell which it was, neither is trusted.
         """
         gains, levels = self.gains, self.levels
-        gain_edges, level_edges = gains.runs(), levels.runs()
+        gain_edges, level_edges = gains.lasting_runs(), levels.runs()
         gain_moved, level_moved = gains.has_moved(gain_edges), levels.has_moved(level_edges)
         if not levels.weight.any() or not (gain_moved or level_moved):
             return gain_moved, False
@@ -202,25 +216,37 @@ class _Evidence(NamedTuple):
         return Series(*np.array(self.gains) + np.array(self.levels) * factors)
 
 
-def _course(series: Series, shares: Array, sloping: bool = False) -> _Course:
+def _course(series: Series, shares: Array, is_gain: bool = False) -> _Course:
     """Smooth a series into runs. Each piece has its share of all frames."""
-    edges = series.runs()
+    edges = series.lasting_runs() if is_gain else series.runs()
     runs, labels = series.pooled(edges), labels_of(edges)
     values, in_runs = runs.value[labels], np.add.reduceat(shares, edges[:-1])
-    if sloping:
-        # A drift is no staircase: each run keeps as much of its slope as chance does not explain.
-        times = np.cumsum(shares) - shares / 2
-        times -= (np.bincount(labels, series.weight * times) * runs.noise**2)[labels]
-        spread, rise = (
-            np.bincount(labels, times * x) for x in (series.weight * times, series.total)
-        )
-        spread = np.where(spread > 0, spread, np.inf)
-        chi_square = rise**2 / spread
-        kept = 1 - _WORTH_A_PARAMETER / np.maximum(chi_square, _WORTH_A_PARAMETER)
-        values = values + (kept * rise / spread * (np.diff(edges) > 2))[labels] * times
+    if is_gain:
+        values = values + _drifts(series, runs, labels, np.cumsum(shares) - shares / 2)
     return _Course(
         values, math.hypot(math.sqrt(np.sum((in_runs * runs.noise) ** 2)), in_runs @ runs.doubt)
     )
+
+
+def _drifts(series: Series, runs: Series, labels: Array, times: Array) -> Array:
+    """
+    Return how far each piece lies from the mean of its run, since a drift is no staircase.
+
+    A run is level, or slopes as its neighbours suggest, or has a slope of its own. Each of the
+    three counts as much as it is likely.
+    """
+    middles = np.bincount(labels, series.weight * times) * runs.noise**2
+    times = times - middles[labels]
+    spread, rise = (np.bincount(labels, times * x) for x in (series.weight * times, series.total))
+    spread = np.where(spread > 0, spread, np.inf)
+    known = np.isfinite(spread) & (np.bincount(labels) > 2)
+    before, after = (np.clip(np.arange(len(middles)) + k, 0, len(middles) - 1) for k in (-1, 1))
+    span = middles[after] - middles[before]
+    suggested = (runs.value[after] - runs.value[before]) / np.where(span > 0, span, np.inf)
+    slopes = np.array([0 * rise, suggested, rise / spread]) * known
+    gains = slopes * rise - slopes**2 * np.where(known, spread, 0) / 2
+    gains[-1] -= _WORTH_A_PARAMETER
+    return (special.softmax(gains, axis=0) * slopes).sum(axis=0)[labels] * times
 
 
 def _unexplained(series: Series) -> float:

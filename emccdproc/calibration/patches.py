@@ -65,7 +65,10 @@ class Patches:
             before, plain = plain, known & (height - mean <= highest) & (mean <= brightest)
             if np.array_equal(plain, before):
                 break
-        return cls(moments, plain, size)
+        # A star that has moved into a patch shows far better in all frames together.
+        flux, excess = flux.sum(), ((mean - level) * known / gain).sum(axis=0)
+        brightest = RARE_ROOT * (RARE_ROOT + 2 * math.sqrt(size * flux)) / size
+        return cls(moments, plain & (excess <= brightest + _UNEVEN_SKY * flux), size)
 
     def __getitem__(self, frames: Mask) -> Self:
         return type(self)(self.moments[:, frames], self.plain[frames], self.size)

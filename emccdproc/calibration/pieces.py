@@ -7,6 +7,7 @@ A piece is a row of numbers. All but its first and last frame are sums, so piece
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import ndimage
 
 from emccdproc._utils import Array
 from emccdproc._utils.runs import excess_variance, split_into_runs
@@ -19,10 +20,15 @@ from emccdproc.calibration.gain_score import PATCHY_DOUBT
 FIRST, STOP, FRAMES, PEAKLESS, SKY, GAIN_USED, ZERO_GUESSED, ZERO_VARIANCE = range(8)
 #: The slope of the level by the logarithm of the gain, times the level's weight.
 LEVEL_SLOPE = 8
-#: Three `Series`: the logarithm of the gain over the calibration's; the level, in frames without a
-#: peak; and the peak, less the zero that came off.
-GAIN, LEVEL, PEAK = slice(9, 15), slice(15, 21), slice(21, 27)
-FROM_MOMENTS, N_COLUMNS = slice(LEVEL_SLOPE, LEVEL.stop), PEAK.stop
+#: Four `Series`: the logarithm of the gain over the calibration's; the level, in frames without a
+#: peak; the peak, less the zero that came off; and the share by which the peak is wider than the
+#: calibration says, if that had no peak to go by.
+GAIN, LEVEL, PEAK, WIDTH = slice(9, 15), slice(15, 21), slice(21, 27), slice(27, 33)
+FROM_MOMENTS, N_COLUMNS = slice(LEVEL_SLOPE, LEVEL.stop), WIDTH.stop
+#: A piece is compared with the median of so many around it.
+NEIGHBOURS = 5
+# Two pieces that are each so many errors high never make a run of their own.
+_BRIEF_RISE = 2.5
 
 
 class Series(NamedTuple):
@@ -39,12 +45,9 @@ class Series(NamedTuple):
     patchy: Array
 
     @staticmethod
-    def weighted(
-        weight: Array, value: Array, own: Any = 0.0, shared: Any = 0.0, calibration: Any = 0.0,
-        patchy: Any = 0.0,
-    ) -> list[Array]:  # fmt: skip
-        """Return the columns of some estimates."""
-        return [weight * each for each in (1.0, value, own, shared, calibration, patchy)]
+    def weighted(weight: Array, value: Array, others: tuple[Any, ...]) -> list[Array]:
+        """Return the columns of some estimates, given those from `own` on without weights."""
+        return [weight * each for each in (1.0, value, *others)]
 
     @classmethod
     def of(cls, pieces: Array, columns: slice) -> Self:
@@ -80,6 +83,14 @@ class Series(NamedTuple):
     def runs(self) -> Array:
         """Return the edges of the runs of pieces in which the estimate shows no change."""
         return split_into_runs(self.value, self.weight)
+
+    def lasting_runs(self) -> Array:
+        """Return the same for a gain, in which a rise of one or two pieces is a cosmic ray's."""
+        values, noise = self.value, self.noise
+        if len(values) > 2:
+            around = ndimage.median_filter(values, NEIGHBOURS, mode="mirror")
+            values = np.minimum(values, around + _BRIEF_RISE * noise)
+        return split_into_runs(values, self.weight)
 
     def pooled(self, edges: Array) -> Self:
         """Return one estimate for each run."""

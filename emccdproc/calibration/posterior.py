@@ -78,6 +78,8 @@ class SkyCalibration:
     trail_error: float = 0.0
     #: False if the histogram of a steady sky has another shape than the model's.
     described: bool = True
+    #: The share by which the frames alone give another gain than the one that is used.
+    gain_offset: float = 0.0
 
     @property
     def gain_error(self) -> float:

@@ -24,7 +24,7 @@ from emccdproc.calibration.frame_zeros import Peaks, camera_at, kinds_of
 from emccdproc.calibration.gain_score import flux_node
 from emccdproc.calibration.levels import GAIN_STEP, Levels, Readings
 from emccdproc.calibration.meter import PIECE_SAMPLES, FrameMeter, Sky
-from emccdproc.calibration.patches import MEAN, N_MOMENTS, NEAR
+from emccdproc.calibration.patches import LOWEST, MEAN, NEAR
 from emccdproc.calibration.pieces import Series
 
 # A gain that is halved is found in three rounds.
@@ -91,9 +91,9 @@ class _Round:
         followed = peaks.followed(self.jumps[pools.starts], scatter, correction)
         zeros, moments = (
             np.repeat(followed.zero, pools.lengths),
-            self.sky.moments[:N_MOMENTS].copy(),
+            self.sky.moments.copy(),
         )
-        moments[MEAN] += self.origins - zeros
+        moments[[MEAN, LOWEST]] += self.origins - zeros
         flux = moments[MEAN] / meter.gains(steps) - meter.noise.serial_mean / meter.noise.gain
         known = self.sky.samples > 0
         self.zeros, self.own_flux = zeros / factor, np.where(known, flux, np.nan)
@@ -137,7 +137,8 @@ class _Round:
         meter, sky, flags = self.meter, self.sky, np.zeros(len(self.steps), np.uint8)
         least = replace(meter.noise, parallel=meter.least_charge)
         flags[bad_frames.without_gain(sky.patches, least)] = bad_frames.GAIN_OFF
-        silent = sky.moments[NEAR] < _SILENT * meter.read_variances[0]
+        least_variance = meter.read_variances[0] - critical_sigmas() * meter.read_variance_error
+        silent = sky.moments[NEAR] < _SILENT * least_variance
         flags[silent & (sky.samples >= _SAMPLES_FOR_SILENCE)] = bad_frames.BLANK
         # A jump leaves a trace in the first pixels of each line, until it is off before the trail.
         moved = np.abs(self.jumps - self.origins).max() > meter.noise.sigma
@@ -153,7 +154,9 @@ class _Round:
         if not self.meter.follows_gain:
             return self.steps
         series = Series.of(self.pieces, columns.GAIN)
-        if not ((departs := series.departs(edges := series.runs())).any() or self.steps.any()):
+        if not (
+            (departs := series.departs(edges := series.lasting_runs())).any() or self.steps.any()
+        ):
             return self.steps
         runs, used = series.pooled(edges), GAIN_STEP * self.steps[self.piece_starts]
         used = np.add.reduceat(used * series.weight, edges[:-1]) * runs.noise**2

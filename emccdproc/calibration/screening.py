@@ -17,6 +17,7 @@ from emccdproc.calibration.levels import Readings
 from emccdproc.calibration.meter import LEAST_FLUX, Anchor, FrameMeter, Usual
 from emccdproc.calibration.patches import LEAST_PIXELS
 from emccdproc.calibration.pieces import Series, level_slopes
+from emccdproc.calibration.posterior import SkyCalibration
 from emccdproc.calibration.reading import measure
 from emccdproc.camera.histogram_fit import BIAS
 from emccdproc.camera.noise import Noise
@@ -132,16 +133,17 @@ def levelled(samples: Cube, jumps: Array, chosen: Mask) -> Cube:
     return read_only(samples - jumps.astype(np.float32)[:, None, None] if jumps.any() else samples)
 
 
-def calibrated_on(meter: FrameMeter, samples: Cube, described: bool, doubt: float) -> FrameMeter:
+def calibrated_on(meter: FrameMeter, samples: Cube, camera: SkyCalibration) -> FrameMeter:
     """
     Return the meter that reads the calibration's own values in its ``samples``.
 
-    The meter rests on moments and the calibration on a histogram. They agree if the camera is
-    ``described`` by the model, to within the ``doubt`` that its trail leaves. Otherwise the
-    difference on these frames is taken off all later readings.
+    The meter rests on moments and the calibration on a histogram. They agree as far as the model
+    describes the ``camera``. What they differ by beyond that is taken off all later readings.
     """
     meter = used_to(meter, samples)
-    agreement = math.hypot(_AGREEMENT if described else _MISFIT, doubt)
+    # What is left of a trail moves the meter's gain by up to twice its share.
+    trail = 2 * (camera.trail_error + meter.baseline.trail.remainder)
+    agreement = math.hypot(_AGREEMENT if camera.described else _MISFIT, trail)
     usual = meter.usual._replace(anchors=(Anchor(agreement), Anchor(agreement)))
 
     def read(usual: Usual) -> Readings:
@@ -164,14 +166,21 @@ def calibrated_on(meter: FrameMeter, samples: Cube, described: bool, doubt: floa
     pieces = readings.pieces
     gain, level = (Series.of(pieces, kind).whole() for kind in (columns.GAIN, columns.LEVEL))
     slope = level_slopes(pieces.sum(axis=0, keepdims=True)).item()
-    anchors = _anchor(gain, agreement, 1.0), _anchor(level, agreement, slope)
+    anchors = tuple(
+        _anchor(mean, agreement, per_gain, camera.gain_offset)
+        for mean, per_gain in ((gain, 1.0), (level, slope))
+    )
     return replace(meter, usual=usual._replace(anchors=anchors))
 
 
-def _anchor(mean: Series, doubt: float, per_gain: float) -> Anchor:
+def _anchor(mean: Series, doubt: float, per_gain: float, gain_offset: float) -> Anchor:
     """Return how much of a ``mean`` that should be zero is the error that all readings share."""
     if not mean.weight.item():
         return Anchor(doubt)
+    # The frames may differ from their calibration by too little to have rejected it.
+    mean = mean._replace(
+        calibration=np.hypot(mean.calibration, mean.weight * per_gain * gain_offset)
+    )
     value, shared = mean.value.item(), mean.mean_of(mean.shared).item()
     rest = mean.noise.item() ** 2 + mean.mean_of(mean.calibration).item() ** 2
     if mean.departs(np.arange(2)).item():

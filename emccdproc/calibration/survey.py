@@ -119,6 +119,7 @@ class Survey:
             camera.covariance[BIAS, BIAS] += _lopsided_share(sky) * structure_variance
         if "gain_drift" in self.skip:
             camera = _with_the_models_gain(camera, prior)
+        camera = replace(camera, gain_offset=fit.noise.gain / camera.noise.gain - 1)
         mismatch.report_differences(self.part, fit, camera, prior.noise)
         if "level" in self.skip or not camera.zero:
             return cleaned_head(head.baseline, self.samples), camera

@@ -154,7 +154,7 @@ def emccd_dark_fit(
             "(CIC) will count as sky. Pass lit=True (--lit) to accept that, or lit=False "
             "(--no-lit) for darks."
         )
-    model = _model(fitted, part, electrons_per_adu, dark_current, lit)
+    model = _model(fitted, part, electrons_per_adu, dark_current, bool(lit))
     # A gradient of the bias that is still in the darks would pass for one of charge.
     if lit or skipped & {"cic_gradient", "bias_structure"}:
         return model
@@ -214,9 +214,9 @@ def _fit_head(stack: Stack, settings: _Settings) -> tuple[_Fitted, ScreenedPass 
         if fitted.rounds.fit is None:
             return fitted, None
         lit = _looks_lit(fitted.rounds, stack.first) if settings.lit is None else settings.lit
-        applied, levels = fitted.rounds.next_pass(chosen.samples()), "level" not in settings.skip
+        applied = fitted.rounds.next_pass(chosen.samples())
         screen = DarkScreen.of(applied, chosen, lit, settings.skip)
-        before, chosen = chosen, screen(head, fitted.log, levels)
+        before, chosen = chosen, screen(head, fitted.log, step=None)
         same = np.array_equal(before.index, chosen.index) and np.array_equal(
             before.samples(), chosen.data, True
         )
@@ -225,7 +225,7 @@ def _fit_head(stack: Stack, settings: _Settings) -> tuple[_Fitted, ScreenedPass 
     held = sum(part.n_frames for part in stack.parts)
     if len(head) == held and (stack.n_frames or held < length):
         return fitted, None
-    return fitted, ScreenedPass(screen, applied, levels)
+    return fitted, ScreenedPass(screen, applied)
 
 
 def _fit_in_rounds(head: Chunk, settings: _Settings) -> _Fitted:

@@ -56,9 +56,11 @@ class DarkScreen:
     meter: FrameMeter
     #: The exposures of those, whose charge the meter takes as usual. -1 is an unknown one.
     exposures: tuple[float, ...]
-    #: Whether the frames are lit by right, and whether bad ones are fitted all the same.
+    #: Whether the frames are lit by right, whether bad ones are fitted all the same, and whether
+    #: jumps come off.
     lit: bool
     keeps_bad: bool
+    levels: bool
 
     @classmethod
     def of(cls, applied: DarkPass, head: Chunk, lit: bool, skip: frozenset[str]) -> Self:
@@ -72,10 +74,14 @@ class DarkScreen:
         noise = replace(noise, parallel=least)
         meter = used_to(FrameMeter(applied.baseline, noise, blank, probe, usual, least), samples)
         exposures = tuple(np.unique(np.nan_to_num(head.exposure, nan=-1)).tolist())
-        return cls(meter, exposures, lit, "bad_frames" in skip)
+        return cls(meter, exposures, lit, "bad_frames" in skip, "level" not in skip)
 
-    def __call__(self, block: Chunk, log: LogSummary, levels: bool) -> Chunk:
-        """Return the frames to fit, and enter the bad ones in the ``log``."""
+    def __call__(self, block: Chunk, log: LogSummary, step: int | None = 0) -> Chunk:
+        """
+        Return the frames to fit, and enter the bad ones in the ``log``.
+
+        Their gain is that of the class ``step``, or else of the commonest.
+        """
         samples = block.samples()
         readings = measure(self.meter, samples, block.index, block.repeated)
         brighter = self._brighter(readings, np.nan_to_num(block.exposure, nan=-1))
@@ -84,8 +90,8 @@ class DarkScreen:
         bad = readings.flags != GOOD
         log.add(replace(readings, pieces=readings.pieces[:0]), bad & (not self.keeps_bad))
         # Frames of another gain or a far brighter sky are good, but would blur the histogram.
-        chosen = alike(readings, 0) & ~brighter | bad & self.keeps_bad
-        data = levelled(samples, readings.jumps * levels, chosen)
+        chosen = alike(readings, step) & ~brighter | bad & self.keeps_bad
+        data = levelled(samples, readings.jumps * self.levels, chosen)
         return Chunk(data, block.index[chosen], block.exposure[chosen])
 
     def _brighter(self, readings: Readings, exposures: PerFrame) -> Mask:
@@ -126,11 +132,10 @@ class ScreenedPass:
 
     screen: DarkScreen
     applied: DarkPass
-    levels: bool
 
     def __call__(self, block: Chunk, total: ScreenedSums | None) -> ScreenedSums:
         total = total or ScreenedSums(None, LogSummary())
-        chosen, length = self.screen(block, total.log, self.levels), math.ceil(len(block) / _PARTS)
+        chosen, length = self.screen(block, total.log), math.ceil(len(block) / _PARTS)
         for start in range(0, len(chosen), length):
             total.sums = self.applied(chosen[start : start + length], total.sums)
         return total

@@ -18,7 +18,7 @@ from emccdproc._utils.arrays import box_filter
 from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.night import Departure
-from emccdproc.camera.histogram_fit import BIAS, GAIN
+from emccdproc.camera.histogram_fit import BIAS, GAIN, READ_NOISE
 from emccdproc.estimators.response import FLUXES, at_flux, flux_index
 from emccdproc.estimators.sensitivity import shared_error
 from emccdproc.estimators.unbiased import Unbiased
@@ -60,7 +60,8 @@ class Evidence:
         if not any(departure):
             return self
         excess = counting.excess_sensitivity
-        moved = excess[:, BIAS] * departure.zero + excess[:, GAIN] * counting.gain * departure.gain
+        changes = departure.zero, departure.read_noise, counting.gain * departure.gain
+        moved = excess[:, [BIAS, READ_NOISE, GAIN]] @ changes
         index = flux_index(self.predicted / np.maximum(self.samples, 1))
         return replace(self, difference=self.difference - self.samples * at_flux(moved, index))
 

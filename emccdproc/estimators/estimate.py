@@ -18,7 +18,7 @@ from emccdproc.accumulate.sums import CleanSums
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.night import Departure
-from emccdproc.camera.histogram_fit import BIAS, GAIN
+from emccdproc.camera.histogram_fit import BIAS, GAIN, READ_NOISE
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.cross_check import CrossCheck, Evidence
 from emccdproc.estimators.local_flux import local_flux
@@ -80,6 +80,7 @@ def corrected(
     share: Array | float = 1.0
     if index is not None:
         excess = estimator.excess_sensitivity
+        photons = photons + count * at_flux(excess[:, READ_NOISE], index) * departure.read_noise
         shares = 1 - excess[1:, GAIN] * gain / (FLUXES[1:] + dark)
         per_zero, share = (
             per_zero - at_flux(excess[:, BIAS], index),

@@ -62,7 +62,7 @@ def count_cards(
         "EMADUMOD": model.adu_per_photon,
         "EMADUSRC": "sky" if GAIN in on_sky.freed or night.follows_gain else "model",
         "EMADUCHK": check,
-        "EMRDNOIS": noise.read_noise,
+        "EMRDNOIS": noise.read_noise + night.read_noise,
         "EMBIAS": model.bias,
         "EMPPAR": model.p_parallel,
         "EMPSER": model.p_serial,

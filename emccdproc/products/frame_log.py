@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -20,13 +21,13 @@ from emccdproc.calibration.bad_frames import (
     plainly_bad,
 )
 from emccdproc.calibration.calibrate import Calibration, calibrate_stack
-from emccdproc.calibration.levels import GAIN_STEP
 from emccdproc.calibration.night import Night
 from emccdproc.calibration.options import count_options
 from emccdproc.calibration.pieces import N_COLUMNS
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.noise import Noise
 from emccdproc.darks.fit import fit_first_frames
+from emccdproc.io.checks import overscan_of
 from emccdproc.io.parser import open_stack
 from emccdproc.io.stack import Chunk, Stack
 
@@ -39,6 +40,7 @@ _DESCRIPTIONS = {
     "gain": "signal of one photon",
     "flag": "empty for a good frame, or else what is wrong with it",
 }
+_QUOTED = re.compile("'(.*)'")
 _UNITS = {"exposure": u.s, "zero": u.adu, "sky": u.electron, "gain": u.adu / u.electron}
 
 
@@ -89,7 +91,7 @@ def frame_log(
         return log_of(stack, calibrate_stack(stack, options), runner)
     # Options are checked first, so that a mistake in one is not taken for a failed fit.
     count_options(EMCCDModel(1.0, 1.0, 0.0), None, raw, None, overscan, skip)
-    stack.head()
+    overscan_of(stack.first, overscan)
     try:
         with without_warnings():
             options = count_options(
@@ -115,8 +117,7 @@ def log_of(stack: Stack, calibration: Calibration | None, runner: Runner) -> Tab
     frame, gain = frame.astype(int), np.full(len(frame), np.nan)
     if calibration is not None:
         zero, sky, gain = _settled(calibration, pieces, frame, zero, sky, steps, flags == GOOD)
-    files, counts = zip(*names, strict=True)
-    files = np.repeat([name.replace("'", "") for name in files], counts)
+    files = np.repeat([_QUOTED.sub(r"\1", name) for name, _ in names], [n for _, n in names])
     columns = frame, files, exposure, zero, sky, gain, np.array(FLAGS)[flags.astype(int)]
     return Table(columns, names=list(_DESCRIPTIONS), units=_UNITS, descriptions=_DESCRIPTIONS)
 
@@ -145,7 +146,8 @@ def _settled(
 ) -> Array:  # fmt: skip
     """Return the zero, the sky and the gain as the whole night has settled them."""
     night, noise = Night.of(pieces, calibration, int(good.sum())), calibration.meter.noise
-    used, left, gain = noise.gain * np.exp(GAIN_STEP * steps), 0.0, np.full(len(zero), noise.gain)
+    used, left = calibration.meter.gains(steps), np.zeros(len(zero))
+    gain = np.full(len(zero), noise.gain)
     if len(pieces):
         piece = night.piece_of(frames)
         left, gain = night.zero[piece], noise.gain * np.exp(night.gain[piece])

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from emccdproc import simulate_frames
 from emccdproc._utils.arrays import dither, read_only
-from emccdproc.bias.baseline import Baseline, BiasPattern, _bin_probe, _subtract
+from emccdproc.bias.baseline import Baseline, BiasPattern, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
+from emccdproc.bias.probe import Probe, _bin_signal, _gather
 from emccdproc.bias.trail import Trail, trail_filter
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.model import noise_of
@@ -50,22 +51,46 @@ def test_subtract_agrees_with_its_twin(dtype, direction, shape, trail):
 
 @each_dtype
 @each_direction
-@given(shapes, trails, st.integers(1, 5), st.integers(1, 3))
-def test_bin_probe_agrees_with_its_twin(dtype, direction, shape, trail, pool, width):
+@given(shapes, trails)
+def test_gather_agrees_with_its_twin(dtype, direction, shape, trail):
     rng = np.random.default_rng(shape)
     samples, pattern = raw_frames(shape, dtype, trail, direction, rng)
     index = rng.permutation(samples[0].size)[: samples[0].size // 2 + 1]
-    probe, noise = np.divmod(index, shape[2]), dither(index.size)
+    probe = Probe(*np.divmod(index, shape[2]), dither(index.size))
+    zeros, signal = (
+        rng.normal(500, 1, shape[0]).astype("f4"),
+        np.empty((shape[0], probe.size), "f4"),
+    )
+    _gather(samples.reshape(shape[0], -1), *probe.reader(pattern), zeros, signal)
+    np.testing.assert_allclose(signal, twins.gather(samples, zeros, pattern, probe), atol=1e-3)
+
+
+@given(st.integers(1, 12), widths, st.integers(1, 3))
+def test_bin_signal_agrees_with_its_twin(n_frames, size, width):
+    rng = np.random.default_rng([n_frames, size])
+    signal = rng.normal(10, 30, (n_frames, size)).astype("f4")
+    signal[rng.random(signal.shape) < 0.05] = np.nan
+    labels, noise = np.r_[2, rng.integers(-1, 3, n_frames - 1)], dither(size)
     # So few bins that samples fall beyond both ends.
-    bins = Bins(-6.0, width, 40)
-    counts = np.zeros((-(-shape[0] // pool), bins.size))
-    _bin_probe(samples, pattern, 500.3, probe, noise, bins, pool, counts)
+    bins, counts = Bins(-6.0, width, 40), np.zeros((3, 40))
+    starts = np.full(n_frames, 0.5 - bins.first / width, "f4")
+    _bin_signal(signal, noise, np.float32(1 / width), starts, labels, counts)
     # Rounding may put a sample at the very edge of a bin on either side.
     least, most = (
-        twins.bin_probe(samples, pattern, 500.3, probe, noise + nudge, bins, pool).cumsum(axis=1)
+        twins.bin_signal(signal + noise + nudge, labels, bins).cumsum(axis=1)
         for nudge in (1e-3, -1e-3)
     )
     np.testing.assert_array_equal(counts.cumsum(axis=1).clip(least, most), counts.cumsum(axis=1))
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (5, 5), (7, 40), (100, 130), (512, 512)])
+def test_a_probe_takes_each_pixel_once_and_walks_from_neighbour_to_neighbour(shape, rng):
+    pixels = rng.random(shape) > 0.01
+    probe = Probe.over(pixels, noise_of(PAPER))
+    places = np.column_stack([probe.rows, probe.columns])
+    assert pixels[probe.rows, probe.columns].all()
+    assert len(np.unique(places, axis=0)) == probe.size >= min(pixels.sum(), 30_000)
+    assert np.mean(np.abs(np.diff(places, axis=0)).sum(axis=1) == 1) > 0.75
 
 
 @pytest.mark.parametrize("model", [PAPER, LOW_GAIN])

@@ -23,18 +23,18 @@ def subtract(samples, frame_zeros, pattern):
     return values - one - np.nan_to_num(two) - np.nan_to_num(three)
 
 
-def bin_probe(samples, pattern, zero, probe, dither, bins, pool):
-    """
-    Return a histogram of the cleaned, dithered samples of the probe for each ``pool`` frames.
-
-    The end bins hold all beyond them, and a sample in the trail of a gap is left out.
-    """
-    values = subtract(samples, np.full(len(samples), zero), pattern)
+def gather(samples, frame_zeros, pattern, probe):
+    """Return the cleaned samples of a probe's pixels, with NaN for any in the trail of a gap."""
+    values = subtract(samples, frame_zeros, pattern)
     for lag in (1, 2, 3) if pattern.taps.any() else ():
         values[earlier(np.isnan(samples), lag, pattern.direction)] = np.nan
-    values = values[:, *probe] + dither
+    return values[:, probe.rows, probe.columns]
+
+
+def bin_signal(signal, labels, bins):
+    """Return a histogram for each label from 0 up. The end bins hold all beyond them."""
     edges = [-np.inf, *(bins.centres[1:] - bins.width / 2), np.inf]
-    pools = np.split(values, range(pool, len(values), pool))
+    pools = (signal[labels == label] for label in range(labels.max() + 1))
     return np.array([np.histogram(some[~np.isnan(some)], edges)[0] for some in pools])
 
 

@@ -30,3 +30,11 @@ def mean_images(cleaned):
 
     mean, thirds = mean_of(cleaned), [mean_of(cleaned[start::3]) for start in range(3)]
     return mean, np.median(np.where(np.isnan(thirds), mean, thirds), axis=0)
+
+
+def patch_moments(signal, size):
+    """Return the mean, two variances, the third cumulant and the extremes of each ring."""
+    rings = signal[:, : signal.shape[1] // size * size].astype(float).reshape(len(signal), -1, size)
+    one, two = np.roll(rings, 1, axis=2), np.roll(rings, 2, axis=2)
+    terms = rings, (rings - one) ** 2 / 2, (rings - two) ** 2 / 2, (2 * one - rings - two) ** 3 / 6
+    return np.array([*np.mean(terms, axis=3), rings.min(axis=2), rings.max(axis=2)])

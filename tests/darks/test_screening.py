@@ -1,0 +1,64 @@
+"""One bad dark does not move the fit."""
+
+import contextlib
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from emccdproc import EMCCDModel, EMCCDWarning, emccd_dark_fit
+from tests.plain_camera import HIGH, LOW
+from tests.scenes import even, per_frame
+
+FAULTS = {
+    "lit": lambda camera, darks: camera.expose(even(1), 1, seed=2),
+    "faintly lit": lambda camera, darks: camera.expose(even(0.15), 1, seed=2),
+    "brightly lit": lambda camera, darks: camera.expose(even(200), 1, seed=2),
+    "blank": lambda camera, darks: 0,
+    "ramp": lambda camera, darks: darks + np.linspace(0, 10 * camera.read_noise, 64),
+    "offset": lambda camera, darks: darks + 500,
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(("camera", "frame"), [(HIGH, 0), (LOW, 55)])
+def test_one_bad_dark_does_not_move_the_fit(fault, camera, frame, monkeypatch):
+    monkeypatch.setattr("emccdproc.darks.fit._SAMPLES_IN_HEAD", 40 * 64 * 64)
+    darks = camera.expose(even(0), 60)
+    expected = emccd_dark_fit(np.delete(darks, frame, axis=0))
+    darks[frame] = FAULTS[fault](camera, darks[frame])
+    # A dark whose zero has jumped is good, once that is off.
+    said = pytest.warns(EMCCDWarning, match=f"1 frame .* from 0: {frame} ")
+    with contextlib.nullcontext() if fault == "offset" else said:
+        model = emccd_dark_fit(darks)
+    assert model.fit.n_dropped == (fault != "offset")
+    for name in "adu_per_photon", "read_noise", "bias", "p_parallel":
+        error = expected.errors[name]
+        assert getattr(model, name) == pytest.approx(getattr(expected, name), abs=error), name
+
+
+def test_an_offset_dark_takes_no_more_memory_than_a_good_one():
+    darks, peaks = HIGH.expose(even(0, 128), 20), []
+    emccd_dark_fit(darks)
+    for step in 0, 30_000:
+        darks[0] += step
+        tracemalloc.start()
+        emccd_dark_fit(darks, threads=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 2 * peaks[0]
+
+
+def test_a_lit_fit_takes_the_gain_of_most_frames():
+    gains = per_frame(np.where(np.arange(150) < 100, 1, 0.5))
+    model = emccd_dark_fit(HIGH.expose(even(0.3), 150, gain=gains), lit=True)
+    assert model.adu_per_photon == pytest.approx(HIGH.gain, rel=0.015)
+
+
+def test_the_model_file_records_dropped_darks(tmp_path):
+    darks = HIGH.expose(even(0), 40)
+    darks[5] = darks[4]
+    with pytest.warns(EMCCDWarning, match="identical"):
+        emccd_dark_fit(darks).write(tmp_path / "model.fits")
+    assert EMCCDModel.read(tmp_path / "model.fits").fit.n_dropped == 1
+    assert emccd_dark_fit(darks, skip="bad_frames").fit.n_frames == 40
