@@ -71,7 +71,7 @@ def kernels():
         for function in compiled:
             # A kernel may call only those of its own module.
             called = names_in(other for other in compiled if other is not function)
-            if "kernel" in names_in(function.decorator_list) and function.name not in called:
+            if "inlined" not in names_in(function.decorator_list) and function.name not in called:
                 yield path.relative_to(ROOT).parts[0], function.name
 
 
@@ -79,7 +79,8 @@ KERNELS = list(kernels())
 
 
 def test_kernels_are_found_and_their_helpers_are_not():
-    assert {("accumulate", "add_frames"), ("io", "_to_unsigned"), ("bias", "_locate")} <= {*KERNELS}
+    some = {("accumulate", "_add_frames"), ("io", "_to_unsigned"), ("bias", "_locate")}
+    assert some <= {*KERNELS}
     assert ("bias", "_score") not in KERNELS
 
 
@@ -89,7 +90,9 @@ def test_each_kernel_is_compared_with_a_twin(folder, name):
     described = [f.name for f in functions_in(TESTS / folder / "twins.py") if ast.get_docstring(f)]
     assert twin in described, f"tests/{folder}/twins.py needs a function {twin} with a docstring."
     tests = [f for f in functions_in(TESTS / folder / "test_kernels.py") if f.name[:5] == "test_"]
-    assert any({name, f"twins.{twin}"} <= names_in([test]) for test in tests), (
+    # A kernel may be called through the function of the twin's name, which prepares its arrays.
+    calls = [names_in([test]) for test in tests]
+    assert any(f"twins.{twin}" in names and names & {name, twin} for names in calls), (
         f"tests/{folder}/test_kernels.py needs a test that calls both {name} and twins.{twin}."
     )
 
@@ -284,7 +287,7 @@ def test_add_frames_keeps_to_its_arrays_with_any_samples(hostile, direction):
 @each_direction
 @pytest.mark.parametrize("dtype", [np.uint16, np.float32])
 @pytest.mark.parametrize("height", [1, 3])
-@pytest.mark.parametrize("width", [1, 2, 3, 31, 32, 33, 37, 38, 63, 64, 65, 66, 67, 99])
+@pytest.mark.parametrize("width", [1, 2, 3, 15, 16, 17, 31, 32, 33, 37, 38, 63, 64, 65, 66, 67, 99])
 def test_add_frames_keeps_to_its_arrays_with_any_move(dtype, direction, height, width, rng):
     # With one frame, a stray load at either end of it leaves the array.
     samples = rng.integers(0, 7, (1, height, width)).astype(dtype)
@@ -333,9 +336,8 @@ def test_add_frames_refuses_too_few_sums_and_other_directions(arrays, wrong):
 @pytest.mark.parametrize("name", ["samples", "offsets", "limits", "sums"])
 def test_add_frames_refuses_an_array_in_another_order(arrays, name):
     arrays[name] = np.asfortranarray(arrays[name])
-    # Each order would be compiled anew, and the check is the same in Python.
     with pytest.raises(ValueError, match="do not match"):
-        count_with(add_frames.py_func, **arrays)
+        count_with(add_frames, **arrays)
 
 
 @pytest.mark.parametrize("frame", [-1, 4, *MOVES])

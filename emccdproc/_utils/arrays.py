@@ -8,6 +8,8 @@ from emccdproc._utils.types import Array, Image
 
 #: Its multiples, modulo 1, spread evenly and never repeat.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+# In bytes, on x86 and on most ARM processors.
+_CACHE_LINE = 64
 
 
 def read_only(array: Array) -> Array:
@@ -15,6 +17,14 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type[np.generic] = np.float64) -> Array:
+    """Return zeros that start on a cache line. A vector that lies across two is slow to write."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def subsample(values: Array, most: int = 2**18) -> Array:

@@ -9,7 +9,17 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Serial and GIL-free: numba's own thread pools do not survive forks or host threads.
 # Full fastmath would remove the tests for NaN, which marks a missing sample.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# No kernel is called from C, and a wrapper for that takes time to compile.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True
+}  # fmt: skip
+
+
+def _cached(function: _Function, **options: Any) -> _Function:
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:
+        return cast(_Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 def kernel(function: _Function) -> _Function:
@@ -19,10 +29,7 @@ def kernel(function: _Function) -> _Function:
     The cache does not notice changes in other files, so a kernel may call only
     kernels of its own module. After a change to ``lanes.py``, delete the caches.
     """
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    return _cached(function)
 
 
 def inlined(function: _Function) -> _Function:
@@ -31,5 +38,9 @@ def inlined(function: _Function) -> _Function:
 
 
 def borrowing(function: _Function) -> _Function:
-    """Compile a helper that allocates nothing, so that it need not count references."""
-    return cast(_Function, numba.njit(**{**_OPTIONS, "_nrt": False})(function))
+    """
+    Compile a `kernel` that makes no array and returns none.
+
+    It need not count references, so it compiles sooner, and its views cost nothing.
+    """
+    return _cached(function, _nrt=False)

@@ -1,8 +1,8 @@
 """
 Many numbers at once, for the counting kernel.
 
-The compiler vectorises plain loops only if they keep their sums in memory, which costs
-twice as much. These types let a loop keep them in registers, on any processor.
+The compiler vectorises a plain loop only when it can show that the loop's arrays do not overlap,
+and it is slow to do so. A loop over these types is vectorised as written, on any processor.
 Indices are into an array's flat memory, and are not checked.
 """
 
@@ -14,10 +14,12 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-LANES = 32
+#: One register of AVX-512 or two of AVX2, where 8 lanes were slower and 32 no faster.
+LANES = 16
 
 _intrinsic: Callable[[Any], Any] = extending.intrinsic
-_overload: Callable[[Any], Any] = extending.overload
+_type_callable: Any = extending.type_callable
+_lower_builtin: Any = extending.lower_builtin
 _models: Any = extending.models
 _register_model: Any = extending.register_model
 _declare: Any = cgutils.get_or_insert_function
@@ -65,19 +67,51 @@ def _elementwise(build: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    function = _elementwise(lambda code, a, b: getattr(code, instruction)(a, b, flags=["contract"]))
-    _overload(operation)(lambda a, b: (lambda a, b: function(a, b)) if _FLOATS in (a, b) else None)
+    """Give lanes an operator. An overload would be compiled as a function of its own."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second = _floats(context, builder, signature, arguments)
+        return getattr(builder, instruction)(first, second, flags=["contract"])
+
+    _type_callable(operation)(lambda _: lambda a, b: _FLOATS if _FLOATS in (a, b) else None)
+    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
+        _lower_builtin(operation, *kinds)(generate)
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-at_most = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+#: The larger argument, or the second where either is NaN.
 at_least = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 #: The first argument, but zero where the second is NaN.
 where_known = _elementwise(
     lambda builder, a, b: builder.select(builder.fcmp_ordered("ord", b, b), a, a.type(None))
 )
+
+
+@_intrinsic
+def filled(_: Any, number: Any) -> Any:
+    """Return lanes that all hold one number."""
+    return _FLOATS(number), lambda *given: _floats(*given)[0]
+
+
+@_intrinsic
+def clip(_: Any, lanes: Any, low: Any, high: Any) -> Any:
+    """
+    Bring lanes that hold no NaN between two bounds, of which neither is negative.
+
+    The bits of such numbers are in the order of integers, which more of a processor's units can
+    compare.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        floats = _floats(context, builder, signature, arguments)
+        bits, low, high = (builder.bitcast(each, ir.VectorType(_INT, LANES)) for each in floats)
+        bits = builder.select(builder.icmp_signed(">", bits, low), bits, low)
+        bits = builder.select(builder.icmp_signed("<", bits, high), bits, high)
+        return builder.bitcast(bits, floats[0].type)
+
+    return _FLOATS(lanes, low, high), generate
 
 
 @_intrinsic
@@ -92,14 +126,15 @@ def root(_: Any, lanes: Any) -> Any:
 
 
 @_intrinsic
-def any_above(_: Any, lanes: Any, limits: Any) -> Any:
-    """Tell whether any lane passes its limit."""
+def any_positive(_: Any, lanes: Any) -> Any:
+    """Tell whether any lane is above zero."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">", *arguments), ir.IntType(LANES))
+        positive = builder.fcmp_ordered(">", arguments[0], arguments[0].type(None))
+        bits = builder.bitcast(positive, ir.IntType(LANES))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return types.boolean(lanes, limits), generate
+    return types.boolean(lanes), generate
 
 
 @_intrinsic
@@ -132,6 +167,29 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write float32 values from ``index`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, _ = _pointer(context, builder, array, *arguments[:2])
+        builder.store(arguments[2], pointer, align=1)
+
+    return types.void(array, types.intp, _FLOATS), generate
+
+
+@_intrinsic
+def add(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Add to float32 values from ``index`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, _ = _pointer(context, builder, array, *arguments[:2])
+        total = builder.fadd(builder.load(pointer, align=1), arguments[2], flags=["contract"])
+        builder.store(total, pointer, align=1)
+
+    return types.void(array, types.intp, _FLOATS), generate
+
+
+@_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for memory ahead of its use. Any index is safe."""
 
@@ -144,7 +202,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, types.intp), generate
 
 
-def _first(builder: Any, start: Any, count: Any) -> Any:
+def _inside(builder: Any, start: Any, count: Any) -> Any:
     """Return which lanes, numbered from ``start``, lie from 0 up to ``count``."""
     start, count = (_spread(builder, builder.trunc(number, _INT)) for number in (start, count))
     # As unsigned numbers, negative ones are beyond the count too.
@@ -165,7 +223,7 @@ def load_row(_: Any, array: Any, row: Any, x: Any, width: Any, outside: Any) -> 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, row, x, width, outside = arguments
         pointer, vector = _pointer(context, builder, array, values, builder.add(row, x))
-        inside = _first(builder, x, width)
+        inside = _inside(builder, x, width)
         loaded = _masked(builder, "load", vector, [pointer, _INT(1), inside, vector(None)])
         return builder.select(inside, _as_floats(builder, loaded), _spread(builder, outside))
 
@@ -173,20 +231,23 @@ def load_row(_: Any, array: Any, row: Any, x: Any, width: Any, outside: Any) -> 
 
 
 @_intrinsic
-def add_to_row(_: Any, array: Any, index: Any, room: Any, lanes: Any) -> Any:
-    """Add at most ``room`` lanes to float64 values from ``index`` on."""
+def add_to_row(_: Any, array: Any, row: Any, x: Any, width: Any, lanes: Any) -> Any:
+    """Add to float64 values from ``x`` on in the row at index ``row``, but not beyond its ends."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums, index, room, lanes = arguments
-        pointer, vector = _pointer(context, builder, array, sums, index)
-        lanes = builder.fpext(lanes, vector)
-        # Masks are slow on some processors, so only the end of a row uses them.
-        with builder.if_else(builder.icmp_signed(">=", room, room.type(LANES))) as (whole, partial):
+        sums, row, x, width, lanes = arguments
+        pointer, vector = _pointer(context, builder, array, sums, builder.add(row, x))
+        lanes, room = builder.fpext(lanes, vector), builder.sub(width, x)
+        fits = builder.and_(
+            builder.icmp_signed(">=", x, x.type(0)), builder.icmp_signed(">=", room, x.type(LANES))
+        )
+        # Masks are slow on some processors, so only the ends of a row use them.
+        with builder.if_else(fits) as (whole, partial):
             with whole:
                 builder.store(builder.fadd(builder.load(pointer, align=1), lanes), pointer, align=1)
             with partial:
-                place = [pointer, _INT(1), _first(builder, room.type(0), room)]
+                place = [pointer, _INT(1), _inside(builder, x, width)]
                 before = _masked(builder, "load", vector, [*place, vector(None)])
                 _masked(builder, "store", vector, [builder.fadd(before, lanes), *place])
 
-    return types.void(array, types.intp, types.intp, _FLOATS), generate
+    return types.void(array, types.intp, types.intp, types.intp, _FLOATS), generate

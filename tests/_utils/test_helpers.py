@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from emccdproc import EMCCDWarning, bayes_photon_count
-from emccdproc._utils.arrays import box_filter, dither
+from emccdproc._utils.arrays import aligned_zeros, box_filter, dither
 from emccdproc._utils.files import whole_file
 from tests.scenes import PAPER
 
@@ -16,6 +16,15 @@ def test_box_filter_is_scipys(shape, size, rng):
     np.testing.assert_allclose(box_filter(np.add, image, size), total)
     highest = ndimage.maximum_filter(image, size, mode="constant")
     np.testing.assert_array_equal(box_filter(np.maximum, image, size), highest)
+
+
+@pytest.mark.parametrize("shape", [(1,), (3, 5), (2, 300, 301)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_aligned_zeros_start_on_a_cache_line(shape, dtype):
+    zeros = aligned_zeros(shape, dtype)
+    np.testing.assert_array_equal(zeros, np.zeros(shape, dtype), strict=True)
+    assert zeros.flags.c_contiguous
+    assert zeros.ctypes.data % 64 == 0
 
 
 @pytest.mark.parametrize("size", [100, 1001, 4096])

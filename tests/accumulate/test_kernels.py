@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from emccdproc import simulate_frames
 from emccdproc._utils.arrays import read_only
-from emccdproc.accumulate.kernel import N_SUMS, add_frames
+from emccdproc.accumulate.kernel import N_SUMS, add_frames, terms
 from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
 from emccdproc.bias.baseline import BiasPattern
 from emccdproc.bias.trail import trail_filter
@@ -17,8 +17,10 @@ from tests.scenes import PAPER, star
 
 TERM_SHAPE = ThresholdGrid(noise_of(PAPER), 11.5, None).term_shape
 
-# The kernel takes 32 pixels at once, and in another way if three more lie on each side.
-widths = st.integers(1, 70) | st.sampled_from([2, 3, 31, 32, 33, 38, 63, 64, 65, 66, 67, 96, 99])
+# The kernel takes 16 pixels at once, and a trail reaches over three more on either side.
+widths = st.integers(1, 70) | st.sampled_from(
+    [2, 3, 16, 31, 32, 33, 38, 63, 64, 65, 66, 67, 96, 99]
+)
 shapes = st.tuples(st.integers(1, 140), st.integers(1, 9), widths)
 trails = st.sampled_from([(), (0.18,), (0.1, 0.03)])
 each_direction = pytest.mark.parametrize("direction", [1, -1])
@@ -84,6 +86,32 @@ def test_add_frames_adds_only_the_chosen_frames_to_the_wanted_sums(dtype, above,
     np.testing.assert_array_equal(sums[~made], 7)
     np.testing.assert_array_equal(flagged[chosen], passed[chosen].any(axis=2))
     assert not np.delete(flagged, chosen, axis=0).any()
+
+
+def test_terms_are_what_add_frames_adds():
+    values = np.r_[np.nan, 0, np.linspace(-20, 40, 601), np.geomspace(40, 60000, 200)]
+    samples, nothing = read_only(np.array(values, "f4", ndmin=3)), np.zeros((1, values.size), "f4")
+    sums = np.zeros((N_SUMS, 1, values.size))
+    add_frames(
+        samples, np.arange(1), np.zeros(1, np.float32), np.zeros((1, 2), np.int64),
+        BiasPattern(nothing, trail_filter(()), 1), nothing, TERM_SHAPE, (True, True), sums,
+        np.zeros((1, 1), bool),
+    )  # fmt: skip
+    np.testing.assert_allclose(terms(values, TERM_SHAPE), sums[:, 0], rtol=3e-7, atol=3e-7)
+    assert terms(values[:0], TERM_SHAPE).shape == (N_SUMS, 0)
+
+
+@each_dtype
+def test_rounding_does_not_grow_with_the_frames(dtype, rng):
+    samples = read_only(rng.integers(20000, 60000, (5000, 1, 40)).astype(dtype))
+    zeros, nothing = np.full(5000, 500.3, np.float32), np.zeros((1, 40), np.float32)
+    pattern = BiasPattern(nothing, trail_filter((0.18,)), 1)
+    moves, sums = np.zeros((5000, 2), np.int64), np.zeros((N_SUMS, 1, 40))
+    arguments = samples, np.arange(5000), zeros, moves, pattern, nothing, TERM_SHAPE
+
+    add_frames(*arguments, (True, True), sums, np.zeros((5000, 1), bool))
+
+    np.testing.assert_allclose(sums, twins.add_frames(*arguments)[0], rtol=3e-7)
 
 
 def struck_frames(shape, rng):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from emccdproc.accumulate.outliers import AFFECTED, HIT, NEW_HIT, SATURATED, TOP_CODE
-from tests.bias.twins import earlier, subtract
+from tests.bias.twins import subtract
 
 
 def add_frames(samples, chosen, frame_zeros, moves, pattern, limits, shape):
@@ -13,11 +13,7 @@ def add_frames(samples, chosen, frame_zeros, moves, pattern, limits, shape):
 
     Return also which samples of all frames pass their limit; a NaN sample or limit adds nothing.
     """
-    # A gap takes the next sample with it, and for those further on it stands at the frame's zero.
-    gaps = np.isnan(samples)
-    values = subtract(np.where(gaps, frame_zeros[:, None, None], samples), frame_zeros, pattern)
-    lost = earlier(gaps, 1, pattern.direction) & pattern.taps.any()
-    values[gaps | lost | np.isnan(limits)] = np.nan
+    values = np.where(np.isnan(limits), np.nan, subtract(samples, frame_zeros, pattern))
 
     cut, slope, start, knee, top, gain = np.array(shape, float)
     ramp = np.clip(values * slope + start, 0, 1)
