@@ -199,7 +199,8 @@ def test_any_pilot_lands_in_the_tables(kind):
     sums[kind, :-1] = VALUES
     weights, corrections = np.ones((len(FLUXES), N_SUMS)), np.zeros((1, len(FLUXES)))
     which = np.zeros(sums.shape[1], np.intp)
-    photons = _estimate(sums, weights, np.ones(N_SUMS), FLUXES.copy(), corrections, which)
+    nodes, photons = np.zeros(which.size, np.uint32), np.empty(which.size)
+    _estimate(sums, weights, np.ones(N_SUMS), FLUXES.copy(), corrections, which, nodes, photons)
     finite = np.isfinite(sums).all(axis=0) & (sums[COUNT] > 0)
     np.testing.assert_allclose(photons[finite], sums.sum(axis=0)[finite])
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emccdproc._utils import Array, Histogram
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing, kernel
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Grid, Noise, poisson_weights
 
@@ -122,11 +122,11 @@ def _zero_finder(noise: Noise, flux: float) -> ZeroFinder:
     )
 
 
-@kernel
+@borrowing
 def _score(counts: Histogram, psi: Array, start: int) -> float:
     total = 0.0
-    for tap in range(max(0, -start), min(psi.size, counts.size - start)):
-        total += counts[start + tap] * psi[tap]
+    for tap in range(psi.size):
+        total += counts[np.uint64(start + tap)] * psi[tap]
     return total
 
 
@@ -140,22 +140,20 @@ def _locate(
     The slope at a root tells the samples in the peak. At low gain there are false roots on its
     lower flank, which are known by not having half of those samples below them.
     """
-    places = np.zeros(len(histograms))
-    errors = np.full(len(histograms), np.inf)
-    shares = np.zeros(len(histograms))
-    squared = psi[0] * psi[0]
-    for row in range(len(histograms)):
-        counts = histograms[row]
-        total, passed, best, steepest, largest, before = counts.sum(), 0.0, 0, 0.0, 0.0, 0.0
-        # The outermost bins hold everything beyond them.
-        for index in range(1 - first_tap, counts.size - 1 - psi.shape[1] - first_tap):
-            if index == 1 - first_tap:
-                passed = counts[: index + 1].sum()
-            else:
-                passed += counts[index]
-            if passed == 0:
+    n_rows, size = histograms.shape
+    places, errors, shares = np.empty(n_rows), np.empty(n_rows), np.empty(n_rows)
+    for row in range(n_rows):
+        places[row], errors[row], shares[row] = 0.0, np.inf, 0.0
+        counts, whole = histograms[row], psi[0]
+        total, passed, best, steepest, largest, before = 0.0, 0.0, 0, 0.0, 0.0, 0.0
+        for index in range(size):
+            total += counts[index]
+        for index in range(size - 1 - psi.shape[1] - first_tap):
+            passed += counts[index]
+            # The outermost bins hold everything beyond them.
+            if passed == 0 or index < 1 - first_tap:
                 continue
-            score = _score(counts, psi[0], index + first_tap)
+            score = _score(counts, whole, index + first_tap)
             in_peak = min((before - score) / dark_slope, 2 * passed)
             if before > 0 >= score and in_peak > max(largest, (before - score) / dark_slope / 2):
                 best, steepest, largest = index - 1, before - score, in_peak
@@ -165,13 +163,14 @@ def _locate(
                 break
         if steepest == 0:
             continue
-        before = _score(counts, psi[0], best + first_tap)
-        for substep in range(1, len(psi)):
+        for substep in range(len(psi)):
             score = _score(counts, psi[substep], best + first_tap)
-            if score <= 0:
+            if substep and score <= 0:
                 places[row] = best + (substep + score / (before - score)) / (len(psi) - 1)
                 break
             before = score
-        errors[row] = np.sqrt(_score(counts, squared, best + first_tap)) / steepest
-        shares[row] = largest / total
+        variance = 0.0
+        for tap in range(whole.size):
+            variance += counts[best + first_tap + tap] * (whole[tap] * whole[tap])
+        errors[row], shares[row] = np.sqrt(variance) / steepest, largest / total
     return places, errors, shares

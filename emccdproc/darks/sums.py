@@ -8,7 +8,7 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, Histogram, Mask
 from emccdproc._utils.arrays import DITHER, DITHER_SIZE
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc.bias.baseline import Baseline
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows
 from emccdproc.camera.histogram_fit import Bins
@@ -84,20 +84,21 @@ class DarkPass:
         return DarkSums(skies, pixels, clean_pixels, columns, rows, zero_sums), cleaned
 
 
-@kernel
+@borrowing
 def _add_pixels(cleaned: Cube, far: float, most: float, sums: Array) -> None:
-    number, outliers, total = sums[0].ravel(), sums[1].ravel(), sums[2].ravel()
-    for frame in range(len(cleaned)):
-        values = cleaned[frame].ravel()
-        for n in range(values.size):
-            known = not np.isnan(values[n])
-            number[n] += known
-            outliers[n] += abs(values[n]) > far
-            # A cosmic ray should not look like a star.
-            total[n] += min(values[n], most) if known else 0.0
+    n_frames, height, width = cleaned.shape
+    for y in range(height):
+        for frame in range(n_frames):
+            for x in range(width):
+                value = cleaned[frame, y, x]
+                known = value == value
+                sums[0, y, x] += known
+                sums[1, y, x] += abs(value) > far
+                # A cosmic ray should not look like a star.
+                sums[2, y, x] += (most if value > most else value) if known else 0.0
 
 
-@kernel
+@borrowing
 def _add_lines(
     cleaned: Cube, dither: Array, first_frame: int, bins: Bins, columns: Histogram, rows: Histogram
 ) -> None:

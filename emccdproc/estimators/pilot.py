@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from emccdproc._utils import Array, FluxTable
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc.estimators.response import FLUXES, Response
 
 # Beyond this, a float has no whole number that it converts to.
@@ -50,7 +50,7 @@ def _moments(response: Response, used: Array, pilot: Array, n: int) -> tuple[Arr
     first, second = np.triu_indices(len(used))
     centred = terms.T - centres[:, None]
     rings = np.zeros((len(_TESTED), size, len(first)))
-    weighted = (chances[..., None] * centred)[..., first] * centred[..., second]
+    weighted = (chances[..., None] * centred).take(first, -1) * centred.take(second, -1)
     places = (score - mean[:, None]) / step[:, None]
     _spread_on_rings(places, weighted, rings)
 
@@ -113,7 +113,7 @@ class PilotMoments:
         return np.interp(FLUXES, FLUXES[_TESTED], variance) + beyond
 
 
-@kernel
+@borrowing
 def _spread_on_rings(places: Array, values: Array, rings: Array) -> None:
     """Split each value between the two points of a ring around its place."""
     size = rings.shape[1]
@@ -123,6 +123,7 @@ def _spread_on_rings(places: Array, values: Array, rings: Array) -> None:
                 continue
             low = int(np.floor(places[ring, cell]))
             part = places[ring, cell] - low
+            below, above = low % size, (low + 1) % size
             for kind in range(values.shape[2]):
-                rings[ring, low % size, kind] += (1 - part) * values[ring, cell, kind]
-                rings[ring, (low + 1) % size, kind] += part * values[ring, cell, kind]
+                rings[ring, below, kind] += (1 - part) * values[ring, cell, kind]
+                rings[ring, above, kind] += part * values[ring, cell, kind]

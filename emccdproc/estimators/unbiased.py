@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from emccdproc._utils import Array, FluxTable, Planes, SumsByKind
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc.accumulate.kernel import COUNT, N_SUMS, ROOT, SHOULDER, SIGNAL, STEP
 from emccdproc.calibration.threshold import FAINTEST
 from emccdproc.estimators.base import Estimator, doubling_flux
@@ -77,7 +77,9 @@ class Unbiased(Estimator):
         flat = np.ascontiguousarray(sums[:N_SUMS].reshape(N_SUMS, -1))
         counts, which = self._tabulated(flat[COUNT])
         corrections = np.array([_tables(self, n)[0] for n in counts])
-        photons = _estimate(flat, self.weights, self.pilot, self.pilot_means, corrections, which)
+        nodes, photons = np.zeros(which.size, np.uint32), np.empty(which.size)
+        tables = self.weights, self.pilot, self.pilot_means, corrections
+        _estimate(flat, *tables, which, nodes, photons)
         return photons.reshape(sums.shape[1:])
 
     def variance(self, count: Planes, index: Planes) -> tuple[Planes, float]:
@@ -141,30 +143,32 @@ def _pilot_weights(response: Response, faint: Array) -> Array:
     return pilot
 
 
-@kernel
+@borrowing
 def _estimate(
     sums: SumsByKind, weights: FluxTable, pilot: Array, pilot_means: FluxTable, corrections: Array,
-    which: Array,
-) -> Array:  # fmt: skip
-    photons = np.zeros(sums.shape[1])
-    for pixel in range(sums.shape[1]):
-        n = sums[COUNT, pixel]
-        if n < 1:
-            continue
-        guess = 0.0
-        for kind in range(len(sums)):
+    which: Array, nodes: Array, photons: Array,
+) -> None:  # fmt: skip
+    """Fill in the ``photons``. The unsigned ``nodes`` start as zeros, and are only workspace."""
+    n_pixels = sums.shape[1]
+    for pixel in range(n_pixels):
+        n, guess = sums[COUNT, pixel], 0.0
+        for kind in range(N_SUMS):
             guess += pilot[kind] * sums[kind, pixel]
         # From one sample, only the proportional estimate is unbiased.
-        guess = guess / n if n > 1 else np.inf
-        low, span = 0, len(pilot_means) - 1
-        while span > 1:
-            low += span // 2 * (pilot_means[low + span // 2] <= guess)
-            span -= span // 2
-        part = (guess - pilot_means[low]) / (pilot_means[low + 1] - pilot_means[low])
+        photons[pixel] = guess / n if n > 1 else np.inf
+    # Each step of a bisection waits for the last, so all pixels take one step at a time.
+    span = len(pilot_means) - 1
+    while span > 1:
+        half = np.uint32(span >> 1)
+        for pixel in range(n_pixels):
+            nodes[pixel] += half * np.uint32(pilot_means[nodes[pixel] + half] <= photons[pixel])
+        span -= span >> 1
+    for pixel in range(n_pixels):
+        low = nodes[pixel]
+        part = (photons[pixel] - pilot_means[low]) / (pilot_means[low + 1] - pilot_means[low])
         part = min(max(part, 0.0), 1.0)
         below, above = corrections[which[pixel], low], corrections[which[pixel], low + 1]
-        for kind in range(len(sums)):
+        for kind in range(N_SUMS):
             below += weights[low, kind] * sums[kind, pixel]
             above += weights[low + 1, kind] * sums[kind, pixel]
-        photons[pixel] = below + part * (above - below)
-    return photons
+        photons[pixel] = 0.0 if sums[COUNT, pixel] < 1 else below + part * (above - below)

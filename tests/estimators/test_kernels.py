@@ -35,7 +35,9 @@ def test_estimate_agrees_with_its_twin(n_pixels, n_fluxes):
     pilot_means = np.sort(rng.uniform(-3, 3, n_fluxes))
     corrections, which = rng.normal(size=(3, n_fluxes)), rng.integers(0, 3, n_pixels)
     arguments = sums, weights, pilot, pilot_means, corrections, which
-    np.testing.assert_allclose(_estimate(*arguments), twins.estimate(*arguments), atol=1e-8)
+    photons = np.empty(n_pixels)
+    _estimate(*arguments, np.zeros(n_pixels, np.uint32), photons)
+    np.testing.assert_allclose(photons, twins.estimate(*arguments), atol=1e-8)
 
 
 @pytest.mark.parametrize("sky", [0, 0.002, 0.05, 2])
@@ -57,5 +59,5 @@ def test_local_flux_agrees_with_its_twin(sky, shape, n_frames, gap_share, dark):
     flux[rng.random(shape) < 0.02] = 0
     photons = rng.poisson(flux * count) + rng.normal(0, np.sqrt(dark * count))
     found = np.empty((2, *shape), np.float32)
-    _local_flux(photons, count, dark, *found)
+    _local_flux(photons, count, dark, np.zeros((shape[0] + 1, shape[1] + 1, 2)), *found)
     np.testing.assert_allclose(found, twins.local_flux(photons, count, dark), rtol=1e-6, atol=1e-9)

@@ -20,7 +20,7 @@ import numpy as np
 from astropy.io import fits
 
 from emccdproc._utils import Array, Cube, Header
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc.io.dialects import lookup, number
 from emccdproc.io.formats.fits_cards import BLOCK, next_header
 from emccdproc.io.parts import BinaryPart, Part, Reader, frames_and_shape, open_binary
@@ -54,7 +54,7 @@ class TiledPart(Part):
             yield read
 
 
-@kernel
+@borrowing
 def _to_unsigned(values: Array) -> None:
     """Decode the commonest kind of file in place, ten times as fast as NumPy."""
     for n in range(values.size):
