@@ -42,7 +42,7 @@ from emccdproc.lucky.windows import cutouts, despiked, gaussian, smoothed
 from tests.scenes import PAPER, star
 
 ROOT, TESTS = Path(emccdproc.__file__).parent, Path(__file__).parent
-COMPILERS = {"kernel", "inlined", "borrowing"}
+COMPILERS = {"kernel", "inlined", "borrowing", "summing"}
 
 VALUES = [np.nan, np.inf, -np.inf, 3.4e38, -3.4e38, 1e20, -1e20]
 MOVES = [2**31, -(2**31), 2**32, -(2**32), 2**63 - 1, -(2**63)]

@@ -36,14 +36,30 @@ def subsample(values: Array, most: int = 2**18) -> Array:
 
 
 def box_filter(combine: np.ufunc, image: Image, size: int) -> Image:
-    """Combine the pixels in a small square around each, several times as fast as SciPy."""
-    for axis in (0, 1):
-        source, image = image.swapaxes(0, axis), image.copy()
-        result = image.swapaxes(0, axis)
-        for lag in range(1, size // 2 + 1):
-            combine(result[lag:], source[:-lag], out=result[lag:])
-            combine(result[:-lag], source[lag:], out=result[:-lag])
-    return image
+    """
+    Combine the pixels in a small square around each, several times as fast as SciPy.
+
+    ``combine`` is `numpy.maximum`, or has an identity as `numpy.add` does.
+    """
+    if (reach := size // 2) == 0:
+        return image.copy()
+    # In a margin of values that change nothing, every neighbour is a step along flat memory.
+    (height, width), pitch = image.shape, image.shape[1] + reach
+    neutral = combine.identity
+    if neutral is None:
+        neutral = -np.inf if image.dtype.kind == "f" else image.min()
+    padded = np.full((height + 2 * reach + 2, pitch), neutral, image.dtype)
+    padded[reach : reach + height, reach:] = image
+    flat = padded.ravel()
+    for step in (1, pitch):
+        # A run of any length is made of runs of 1, 2, 4... pixels.
+        runs, length, done = flat, 1, 1
+        while length <= reach:
+            runs, length = combine(runs[: -length * step], runs[length * step :]), 2 * length
+            if 2 * reach & length:
+                later = runs[done * step :]
+                flat, done = combine(flat[: later.size], later), done + length
+    return flat[: height * pitch].reshape(height, pitch)[:, :width].copy()
 
 
 def dither(size: int) -> Array:

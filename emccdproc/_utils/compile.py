@@ -17,9 +17,9 @@ _OPTIONS: dict[str, Any] = {
 
 def _cached(function: _Function, **options: Any) -> _Function:
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS | options)(function))
     except RuntimeError:
-        return cast(_Function, numba.njit(**_OPTIONS, **options)(function))
+        return cast(_Function, numba.njit(**_OPTIONS | options)(function))
 
 
 def kernel(function: _Function) -> _Function:
@@ -44,3 +44,8 @@ def borrowing(function: _Function) -> _Function:
     It need not count references, so it compiles sooner, and its views cost nothing.
     """
     return _cached(function, _nrt=False)
+
+
+def summing(function: _Function) -> _Function:
+    """Compile a `borrowing` kernel whose sums may be added in any order, so that they vectorise."""
+    return _cached(function, _nrt=False, fastmath={"contract", "reassoc"})

@@ -5,11 +5,12 @@ It is measured by third moments, as what is lopsided. Read noise drops out of th
 correlated, and whatever neighbours share, such as light or a wandering zero, is alike both ways.
 """
 
+import itertools
 import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, special
 
 from emccdproc._utils import Array, Cube, Image, Shape
 from emccdproc._utils.significance import FALSE_ALARM
@@ -32,6 +33,8 @@ _TRIALS = 2 * 2 * (2 + 4)
 _AGREED = 0.2
 # The pixels at the start of a line over which light must be even. No star is so flat.
 _EDGE = 6
+# Samples that are transformed at once, so that their copies stay in the processor's cache.
+_AT_ONCE = 2**16
 
 
 class Trail(NamedTuple):
@@ -172,42 +175,73 @@ def _lopsidedness(residuals: Cube, responses: Cube, axis: int) -> tuple[Array, i
 
     A trail one way is lopsided as a dip the other way is, so return the livelier side too.
     """
-    frames = residuals.swapaxes(axis + 1, -1)
-    length, scale = frames.shape[-1], max(frames.max(), -frames.min())
+    length = residuals.shape[axis + 1]
     lags = np.arange(1, min(length - 1, _LONGEST) + 1)
-    if frames.size < _BLOCKS * length or not lags.size or not scale > 0:
+    if residuals.size < _BLOCKS * length or not lags.size:
         return np.zeros((_BLOCKS, 0)), 1
-    frames = np.divide(frames, scale, order="C")
-    present, squares = frames.any(axis=0), frames * frames
-    squares -= present * np.float32(squares.sum(dtype=float) / present.sum() / len(frames))
-    own = float(np.einsum("fyx,fyx->fy", squares, frames).sum(dtype=float))
-    if not own > 0:
+    if (shares := _shares_by_lag(residuals, responses, axis, len(lags))) is None:
         return np.zeros((_BLOCKS, 0)), 1
-    # Light that varies is as lopsided in the lines beside, and a trail is not.
-    frames = np.divide(responses.swapaxes(axis + 1, -1), scale, order="C")
-    beside = np.zeros_like(frames)
-    beside[:, 1:] = frames[:, :-1]
-    beside[:, :-1] += frames[:, 1:]
-    neighbours = ndimage.correlate1d(present.astype(np.float32), [1, 0, 1], 0, mode="constant")
-    beside *= present / np.maximum(neighbours, 1)
-    frames -= beside
-
-    size = fft.next_fast_len(length + len(lags), real=True)
-    first, second = squares.reshape(-1, length), frames.reshape(-1, length)
-    edges = np.arange(_BLOCKS + 1) * len(first) // _BLOCKS
-    # So many blocks at a time fit into the processor's cache.
-    moments, step = [], max(_BLOCKS * 2**16 // frames.size, 1)
-    for start in range(0, _BLOCKS, step):
-        some = edges[start : start + step + 1]
-        products = fft.rfft(first[some[0] : some[-1]], size).conj()
-        products *= fft.rfft(second[some[0] : some[-1]], size)
-        moments += list(np.add.reduceat(products, some[:-1] - some[0]))
-    shares = fft.irfft(moments, size).astype(float) * _BLOCKS / own
     ahead, behind = (shares[:, way * lags] / (1 - lags / length) for way in (1, -1))
     blocks = ahead - behind
     template = _templates(len(lags))[np.argmax(_strengths(blocks))]
     shared = abs(np.mean(ahead @ template)) - abs(np.mean(behind @ template))
     return blocks, 1 if shared >= 0 else -1
+
+
+def _shares_by_lag(residuals: Cube, responses: Cube, axis: int, reach: int) -> Array | None:
+    """
+    Return how the squared residuals correlate with the responses, over their own third moment.
+
+    There is a row for each block of lines, with the lags up to ``reach`` at its start and the
+    negative ones at its end. Residuals that are not skewed upwards give None.
+    """
+
+    total = float(np.einsum("fyx,fyx->fy", residuals, residuals).sum(dtype=float))
+    if not total > 0:
+        return None
+    # These views have lines along their last axis. Every copy keeps the order of their memory,
+    # since to transpose is slow.
+    residuals, responses = (cube.swapaxes(axis + 1, -1) for cube in (residuals, responses))
+    n_frames, n_lines, length = residuals.shape
+    present = np.asarray(residuals.any(axis=0), np.float32)
+    # In this unit the mean square is 1, so third powers cannot overflow.
+    per_unit = np.float32(math.sqrt(np.count_nonzero(present) * n_frames / total))
+    weights = present / np.maximum(_beside(present, 0, n_lines), 1)
+
+    size, most_lines = fft.next_fast_len(length + reach, real=True), max(_AT_ONCE // length, 1)
+    step = max(most_lines // n_lines, 1)
+    padded = np.zeros_like(residuals, shape=(2 * step, min(most_lines, n_lines), size))
+    edges = np.arange(_BLOCKS + 1) * n_frames * n_lines // _BLOCKS
+    moments, own = np.zeros((_BLOCKS, size // 2 + 1), np.complex64), 0.0
+    for top, start in itertools.product(range(0, n_lines, most_lines), range(0, n_frames, step)):
+        some, lines = slice(start, start + step), slice(top, min(top + most_lines, n_lines))
+        frames = residuals[some, lines]
+        both = padded[: 2 * len(frames), : frames.shape[1]]
+        squares = frames * per_unit
+        squares *= squares
+        squares -= present[lines]
+        own += float(np.einsum("flp,flp->fl", squares, frames).sum(dtype=float))
+        both[: len(frames), :, :length] = squares
+        # Light that varies is as lopsided in the lines beside, and a trail is not.
+        beside = _beside(responses[some], top, lines.stop)
+        beside *= weights[lines]
+        np.subtract(responses[some, lines], beside, out=both[len(frames) :, :, :length])
+        products, others = fft.rfft(both).reshape(2, -1, moments.shape[1])
+        np.conjugate(products, out=products)
+        products *= others
+        limits = np.minimum(np.maximum(edges - start * n_lines - top, 0), len(products))
+        for block in np.flatnonzero(limits[1:] > limits[:-1]):
+            moments[block] += products[limits[block] : limits[block + 1]].sum(axis=0)
+    return fft.irfft(moments, size).astype(float) * _BLOCKS / own if own > 0 else None
+
+
+def _beside(lines: Array, start: int, stop: int) -> Array:
+    """Return the sum of the two lines beside each from ``start`` up to ``stop``."""
+    total = np.zeros_like(lines[..., start:stop, :])
+    before, after = lines[..., max(start - 1, 0) : stop - 1, :], lines[..., start + 1 : stop + 1, :]
+    total[..., stop - start - before.shape[-2] :, :] = before
+    total[..., : after.shape[-2], :] += after
+    return total
 
 
 def _tails(n_lags: int) -> Array:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from emccdproc._utils import Array, Cube, Histogram, Image, Mask
 from emccdproc._utils.arrays import DITHER, DITHER_SIZE, box_filter, subsample
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing, summing
 from emccdproc._utils.significance import critical_sigmas, is_rare
 from emccdproc.camera.cumulants import Cumulants
 from emccdproc.camera.histogram_fit import Bins
@@ -28,6 +28,7 @@ _FAINT_SHARE = 0.1
 _EVEN_WITHIN = 0.3
 # The side of the square around a source that is left out, unless little sky would be left.
 _CLEAR_OF_STARS = 5
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 def sky_pixels(
@@ -84,7 +85,7 @@ def luck_of_sky(mean_flux: Image, n_frames: int, noise: Noise, sky: Mask) -> flo
 
 def mask_cosmic_ray_rows(cleaned: Cube, pixels: Mask, limit: float) -> None:
     """Set to NaN the rows where one of ``pixels`` passes ``limit``, and those beside."""
-    hit = np.any(cleaned > np.where(pixels, limit, np.inf).astype(np.float32), axis=2)
+    hit = np.any(cleaned > np.where(pixels, np.float32(limit), np.float32(np.inf)), axis=2)
     if hit.any():
         cleaned[ndimage.maximum_filter1d(hit, 5, axis=1)] = np.nan
 
@@ -107,28 +108,76 @@ class Centred(NamedTuple):
     pixel_counts: Image
 
     @classmethod
-    def of(cls, cleaned: Cube, pixels: Mask) -> Self:
-        """Split the samples of some ``pixels``. An axis that is too short keeps its means."""
-        if np.isnan(cleaned.min()):
-            known = pixels & ~np.isnan(cleaned)
-            residuals = np.where(known, cleaned, np.float32(0))
-            frame_counts, pixel_counts = known.sum(axis=(1, 2)), known.sum(axis=0)
-        else:
-            known, residuals = pixels[None], cleaned * pixels
-            frame_counts, pixel_counts = np.full(len(cleaned), pixels.sum()), pixels * len(cleaned)
-        frame_sums = residuals.reshape(len(cleaned), -1).sum(axis=1).astype(float)
-        if pixels.sum() >= LEAST_TO_CENTRE:
-            frame_means = frame_sums / np.maximum(frame_counts, 1)
-        else:
-            frame_means = np.full(len(cleaned), frame_sums.sum() / max(frame_counts.sum(), 1))
-        residuals -= frame_means.astype(np.float32)[:, None, None]
-        residuals *= known
-        pixel_means = np.zeros(pixels.shape, np.float32)
-        if len(cleaned) >= LEAST_TO_CENTRE:
-            pixel_means[:] = residuals.sum(axis=0) / np.maximum(pixel_counts, 1)
-            residuals -= pixel_means
-            residuals *= known
+    def of(
+        cls, cleaned: Cube, pixels: Mask, low: float = -math.inf, high: float = math.inf
+    ) -> Self:  # fmt: skip
+        """
+        Split the samples of some ``pixels``, clipped between ``low`` and ``high``.
+
+        An axis that is too short keeps its means.
+        """
+        cleaned, blank = np.ascontiguousarray(cleaned, np.float32), _blank(pixels)
+        residuals = np.empty(cleaned.shape, np.float32)
+        frame_means, frame_counts = np.zeros((2, len(cleaned)))
+        pixel_means, pixel_counts = np.zeros((2, *pixels.shape), np.float32)
+        level, n_pixels = math.nan, np.count_nonzero(pixels)
+        if n_pixels < LEAST_TO_CENTRE:
+            values = subsample(cleaned[:, pixels].clip(low, high), cleaned.size + 1)
+            level = float(values.sum(dtype=float)) / max(values.size, 1)
+        _centre(
+            cleaned, blank, np.float32(low), np.float32(high), level, frame_means, frame_counts,
+            pixel_means, pixel_counts, residuals,
+        )  # fmt: skip
+        known = pixels[None]
+        if (gappy := np.flatnonzero(frame_counts < n_pixels)).size:
+            known = np.repeat(known, len(cleaned), axis=0)
+            known[gappy] &= ~np.isnan(cleaned[gappy])
+        frame_counts, pixel_counts = frame_counts.astype(int), pixel_counts.astype(int)
         return cls(residuals, known, frame_means, frame_counts, pixel_means, pixel_counts)
+
+
+def _blank(pixels: Mask) -> Image:
+    """Return what, added to a frame, leaves only the ``pixels`` known."""
+    return np.ascontiguousarray(np.where(pixels, np.float32(0), np.float32(np.nan)))
+
+
+@summing
+def _centre(
+    cleaned: Cube, blank: Image, low: np.float32, high: np.float32, level: float,
+    frame_means: Array, frame_counts: Array, pixel_means: Image, pixel_counts: Image,
+    residuals: Cube,
+) -> None:  # fmt: skip
+    """Fill in the parts of `Centred`. A ``level`` other than NaN is taken as each frame's mean."""
+    n_frames, height, width = cleaned.shape
+    for frame in range(n_frames):
+        frame_total = 0.0
+        for y in range(height):
+            total = number = _ZERO
+            for x in range(width):
+                value = cleaned[frame, y, x] + blank[y, x]
+                value = low if value < low else value
+                value = residuals[frame, y, x] = high if value > high else value
+                total += value if value == value else _ZERO
+                number += _ONE if value == value else _ZERO
+            frame_total += float(total)
+            frame_counts[frame] += number
+        frame_means[frame] = level if level == level else frame_total / max(frame_counts[frame], 1)
+        mean = np.float32(frame_means[frame])
+        for y in range(height):
+            for x in range(width):
+                value = residuals[frame, y, x]
+                pixel_means[y, x] += value - mean if value == value else _ZERO
+                pixel_counts[y, x] += _ONE if value == value else _ZERO
+    for y in range(height):
+        for x in range(width):
+            enough = n_frames >= LEAST_TO_CENTRE and pixel_counts[y, x] > 0
+            pixel_means[y, x] = pixel_means[y, x] / pixel_counts[y, x] if enough else _ZERO
+    for frame in range(n_frames):
+        mean = np.float32(frame_means[frame])
+        for y in range(height):
+            for x in range(width):
+                value = residuals[frame, y, x] - mean - pixel_means[y, x]
+                residuals[frame, y, x] = value if value == value else _ZERO
 
 
 class Unevenness(NamedTuple):
@@ -179,18 +228,18 @@ class SkySums:
         second = n * np.prod(1 - taken)
         samples = np.array([n, second, second * np.prod(1 - 2 * taken)])
 
-        squares = residuals * residuals
-        by_frame = squares.reshape(len(cleaned), -1).sum(axis=1).astype(float)
-        higher = (_dot(squares, each) for each in (residuals, squares))
-        powers = np.array([frame_counts @ frame_means, by_frame.sum(), *higher])
+        by_frame, pixel_squares = np.zeros((len(cleaned), 5)), np.zeros(pixels.shape, np.float32)
+        _add_moments(residuals, by_frame, pixel_squares)
+        by_frame, totals = by_frame[:, 0], by_frame.sum(axis=0)
+        powers, products = np.r_[frame_counts @ frame_means, totals[:3]], totals[3:]
         by_frames = np.array([n_frames, frame_counts @ frame_means**2, frame_means @ by_frame])
-        by_pixel = pixel_means.astype(float) * [pixel_counts * pixel_means, squares.sum(axis=0)]
-        by_pixels = np.array([n_pixels, *by_pixel.sum(axis=(1, 2))])
+        means = pixel_means.astype(float)
+        by_pixel = (np.sum(means * each) for each in (pixel_counts * means, pixel_squares))
+        by_pixels = np.array([n_pixels, *by_pixel])
         # Electronics link the pixels of a row or of a column, but only light those of a diagonal.
-        n_pairs = (known[:, 1:, 1:] & known[:, :-1, :-1]).sum() * len(cleaned) / len(known)
-        here, there = np.s_[:, 1:, 1:], np.s_[:, :-1, :-1]
-        mixed = _dot(squares[here], residuals[there]) + _dot(residuals[here], squares[there])
-        products = np.array([_dot(residuals[here], residuals[there]), mixed / 2])
+        n_pairs = (
+            np.count_nonzero(known[:, 1:, 1:] & known[:, :-1, :-1]) * len(cleaned) / len(known)
+        )
         # Taking off a frame's mean has made its samples a little unlike each other.
         products += n_pairs * powers[1:3] / max(n, 1) * taken[0]
         counts = histogram(cleaned, pixels, bins, first_frame)
@@ -246,29 +295,55 @@ class SkySums:
         return found[0], found[1], found[2]
 
 
-def _dot(first: Cube, second: Cube) -> float:
-    """Sum products row by row, so that float32 loses nothing."""
-    return float(np.einsum("fyx,fyx->fy", first, second).sum(dtype=float))
+@summing
+def _add_moments(residuals: Cube, by_frame: Array, pixel_squares: Image) -> None:
+    """
+    Add five sums for each frame, and the squares of each pixel.
+
+    They are the second to fourth powers, the product of diagonal neighbours, and that times their
+    mean. Only a row at a time is summed in float32, so that nothing is lost.
+    """
+    n_frames, height, width = residuals.shape
+    for frame in range(n_frames):
+        for y in range(height):
+            squares = cubes = fourths = products = mixed = _ZERO
+            for x in range(width):
+                value = residuals[frame, y, x]
+                square = value * value
+                pixel_squares[y, x] += square
+                squares += square
+                cubes += square * value
+                fourths += square * square
+            for x in range(width - 1 if y else 0):
+                here, there = residuals[frame, y, x + 1], residuals[frame, y - 1, x]
+                products += here * there
+                mixed += here * there * (here + there)
+            by_frame[frame, 0] += squares
+            by_frame[frame, 1] += cubes
+            by_frame[frame, 2] += fourths
+            by_frame[frame, 3] += products
+            by_frame[frame, 4] += mixed / 2
 
 
 def histogram(cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> Histogram:
     """Return the histogram of the dithered samples of some ``pixels``."""
-    counts, blank = np.zeros(bins.size, np.int64), np.where(pixels, 0, np.nan).astype(np.float32)
+    counts, blank = np.zeros(bins.size, np.int64), _blank(pixels)
     _add_sky(cleaned, blank, DITHER, first_frame, bins, counts)
     return counts
 
 
-@kernel
+@borrowing
 def _add_sky(
     cleaned: Cube, blank: Array, dither: Array, first_frame: int, bins: Bins, counts: Histogram
 ) -> None:
     n_frames, height, n_columns = cleaned.shape
     scale, start = np.float32(1 / bins.width), np.float32(0.5 - bins.first / bins.width)
+    size = np.float32(counts.size)
     for frame in range(n_frames):
         for y in range(height):
-            row, gaps = cleaned[frame, y], blank[y]
             turn = ((first_frame + frame) * height + y) * (n_columns | 1)
             for x in range(n_columns):
-                place = (row[x] + gaps[x] + dither[(turn + x) & (DITHER_SIZE - 1)]) * scale + start
-                if 0 <= place < counts.size:
+                value = cleaned[frame, y, x] + blank[y, x]
+                place = (value + dither[(turn + x) & (DITHER_SIZE - 1)]) * scale + start
+                if _ZERO <= place < size:
                     counts[np.uint32(place)] += 1

@@ -20,10 +20,11 @@ def refined_trail(
     """Return the trail that the ``sky`` shows after ``trail`` was undone, and its error."""
     residuals = Centred.of(cleaned, sky).residuals
     # A small charge shows best in samples that hold no electron, if they stand out as a peak.
-    reach, values = _PEAK_REACH * noise.sigma, subsample(cleaned[: 2**18 // sky.size + 1, sky])
+    reach, some = _PEAK_REACH * noise.sigma, cleaned[: 2**18 // sky.size + 1]
+    values = subsample(some[np.broadcast_to(sky, some.shape)])
     in_peak = np.mean(np.abs(values - zero) < reach) if values.size else 0.0
     if in_peak and np.clip(values - zero, -reach, reach).std() < in_peak * values.std():
-        responses = Centred.of(np.clip(cleaned, zero - reach, zero + reach), sky).residuals
+        responses = Centred.of(cleaned, sky, zero - reach, zero + reach).residuals
         responses /= in_peak
         found, error = trail.refined(residuals, responses, settled=settled)
         if found == trail:

@@ -254,7 +254,9 @@ def _check_patches(pixels: _Differences, limits: _Limits, plane: int) -> Mask:
         own = statistical + side**2 * shared
         difference, variance = box_filter(np.add, value, side), box_filter(np.add, own, side)
         least = float(_chance_sigmas(side**2, math.inf, 1))
-        where = np.nonzero(np.abs(difference) > least * np.sqrt(variance) + least**2 / 2)
+        stands_out = np.abs(difference) > least * np.sqrt(variance) + least**2 / 2
+        # NumPy searches a flat mask many times as fast.
+        where = np.divmod(np.flatnonzero(stands_out), value.shape[1])
         difference, variance = difference[where], variance[where]
         sigmas, share = _sigmas(difference, variance), own[where] / variance
         chance = _chance_sigmas(side**2, variance, 1)

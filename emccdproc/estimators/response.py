@@ -81,7 +81,9 @@ def response_of(grid: ThresholdGrid) -> Response:
 
 def flux_index(flux: Array) -> Array:
     """Return where fluxes lie in `FLUXES`, to the nearest eighth of a step."""
-    steps = np.log1p(np.fmax(flux, 0) * np.float32(1 / _FLUX_UNIT)) * (8 / _FLUX_STEP)
+    # NumPy vectorises this logarithm on more processors than it does log1p or one in float64.
+    ratio = np.fmax(flux, 0, dtype=np.float32) * np.float32(1 / _FLUX_UNIT) + 1
+    steps = np.log(ratio) * (8 / _FLUX_STEP)
     # Kernels index with the result, so even NaN and infinity must land in the table.
     return np.fmin(steps + 0.5, 8 * (len(FLUXES) - 1)).astype(np.intp)
 

@@ -9,13 +9,14 @@ from tests.scenes import PAPER
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (3, 20), (17, 4)])
-@pytest.mark.parametrize("size", [3, 9])
+@pytest.mark.parametrize("size", [1, 3, 5, 7, 9, 11])
 def test_box_filter_is_scipys(shape, size, rng):
-    image = rng.random(shape)
+    image = rng.random(shape) - 2
     total = ndimage.uniform_filter(image, size, mode="constant") * size**2
     np.testing.assert_allclose(box_filter(np.add, image, size), total)
-    highest = ndimage.maximum_filter(image, size, mode="constant")
+    highest = ndimage.maximum_filter(image, size, mode="nearest")
     np.testing.assert_array_equal(box_filter(np.maximum, image, size), highest)
+    np.testing.assert_array_equal(box_filter(np.logical_or, image > -1.1, size), highest > -1.1)
 
 
 @pytest.mark.parametrize("shape", [(1,), (3, 5), (2, 300, 301)])

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from emccdproc._utils.arrays import DITHER
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.patches import _patch_moments
-from emccdproc.calibration.sky import _add_sky
+from emccdproc.calibration.sky import _add_moments, _add_sky, _centre
 from emccdproc.camera.histogram_fit import Bins
 from tests.calibration import twins
 
@@ -32,6 +32,28 @@ def test_usual_level_is_a_median_of_three_means(rng):
     np.testing.assert_allclose(mean, np.nanmean(values, axis=0), atol=1e-6)
     thirds = [np.nanmean(values[start::3], axis=0) for start in range(3)]
     np.testing.assert_allclose(usual, np.median(thirds, axis=0), atol=1e-6)
+
+
+@given(shapes, gap_shares, st.sampled_from([1.5, np.inf]), st.sampled_from([0.25, np.nan]))
+def test_centre_agrees_with_its_twin(shape, share, reach, level):
+    rng = np.random.default_rng(shape)
+    cleaned, blank = (
+        with_gaps(a, share, rng) for a in (rng.normal(size=shape), np.zeros(shape[1:]))
+    )
+    arguments = cleaned, blank, np.float32(-reach / 2), np.float32(reach), level
+    found = *np.zeros((2, shape[0])), *np.zeros((2, *shape[1:]), "f4"), np.empty_like(cleaned)
+    _centre(*arguments, *found)
+    for part, expected in zip(found, twins.centre(*arguments), strict=True):
+        np.testing.assert_allclose(part, expected, atol=2e-6)
+
+
+@given(shapes)
+def test_add_moments_agrees_with_its_twin(shape):
+    residuals = np.random.default_rng(shape).normal(size=shape).astype(np.float32)
+    found = np.zeros((shape[0], 5)), np.zeros(shape[1:], np.float32)
+    _add_moments(residuals, *found)
+    for part, expected in zip(found, twins.add_moments(residuals), strict=True):
+        np.testing.assert_allclose(part, expected, rtol=1e-6, atol=1e-4)
 
 
 @given(shapes, gap_shares, st.integers(0, 100), st.integers(1, 3))

@@ -17,6 +17,29 @@ def add_sky(cleaned, blank, dither, first_frame, bins):
     return np.histogram(values[~np.isnan(values)], edges)[0]
 
 
+def centre(cleaned, blank, low, high, level):
+    """
+    Return the frames' means and counts, the pixels' means beyond those and counts, and the rest.
+
+    A ``level`` other than NaN stands for the frames' means. Under three frames, pixels keep theirs.
+    """
+    values = np.clip(cleaned.astype(float) + blank, low, high)
+    frame_counts, pixel_counts = (np.sum(~np.isnan(values), axis) for axis in ((1, 2), 0))
+    frame_means = np.nansum(values, axis=(1, 2)) / np.maximum(frame_counts, 1)
+    frame_means = np.where(np.isnan(level), frame_means, level)
+    values -= frame_means[:, None, None]
+    pixel_means = np.nansum(values, axis=0) / np.maximum(pixel_counts, 1) * (len(values) >= 3)
+    return frame_means, frame_counts, pixel_means, pixel_counts, np.nan_to_num(values - pixel_means)
+
+
+def add_moments(residuals):
+    """Return each frame's sums of three powers and two diagonal products, and pixels' squares."""
+    values = residuals.astype(float)
+    here, there = values[:, 1:, 1:], values[:, :-1, :-1]
+    terms = values**2, values**3, values**4, here * there, (here**2 * there + here * there**2) / 2
+    return np.transpose([term.sum(axis=(1, 2)) for term in terms]), terms[0].sum(axis=0)
+
+
 def mean_images(cleaned):
     """
     Return each pixel's mean without its gaps, and the median of the means of every third frame.
