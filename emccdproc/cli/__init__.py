@@ -44,7 +44,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = getattr(import_module(f"emccdproc.cli.{name}"), name)
             # After the import, since astropy installs a handler of its own.
             warnings.showwarning = _show_warning
-            command(arguments)
+            from emccdproc.cli.compiling import saying_when_compiling
+
+            with saying_when_compiling(getattr(arguments, "quiet", False)):
+                command(arguments)
     except (ValueError, OSError) as error:
         print(f"emccdproc: error: {_one_line(error)}", file=sys.stderr)
         return 1

@@ -55,7 +55,7 @@ def _photometry(image: CCDData, apertures: CircularAperture, empty: Array) -> tu
 def demo(arguments: Namespace) -> None:
     """Run ``emccdproc demo``."""
     folder = _folder(arguments)
-    print("Simulating darks and a faint star field. The first run compiles, so it takes longer.")
+    print("Simulating darks and a faint star field.")
     camera = emccdproc.EMCCDModel(84.03, 3.88, 500, 3.9e-3, 4.1e-5, exposure=0.1)
     positions, stars = _star_field()
     darks = emccdproc.simulate_frames(np.zeros_like(stars), camera, _N_FRAMES, rng=2)

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
@@ -8,7 +9,9 @@ from astropy.table import Table
 from matplotlib.image import imread
 
 from emccdproc import EMCCDModel, bayes_photon_count, lucky_stack, simulate_frames
+from emccdproc._utils.compile import kernel
 from emccdproc.cli import main, progress
+from emccdproc.cli.compiling import NOTICE
 from tests.scenes import PAPER, assert_same_image, even, star
 
 
@@ -103,7 +106,8 @@ def test_demo(tmp_path, capsys):
 def test_a_mistake_gives_one_line_and_no_file(line, message, capsys, tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert run(line) != 0
-    (error,) = capsys.readouterr().err.splitlines()
+    # Whichever test comes first may have to compile.
+    (error,) = capsys.readouterr().err.removeprefix(f"{NOTICE}\n").splitlines()
     assert message in error
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
@@ -123,6 +127,30 @@ def test_long_work_shows_a_bar(monkeypatch, capsys):
     monkeypatch.setattr("emccdproc.accumulate.runner._SAMPLES_PER_CHUNK", 2**15)
     assert run("count frames.fits -m camera.fits -o out.fits") == 0
     assert "40/40 frames" in capsys.readouterr().err
+
+
+def doubled(value):
+    return 2 * value
+
+
+def test_a_command_says_once_that_it_compiles_but_not_that_it_loads(monkeypatch, capsys, tmp_path):
+    def command(_):
+        # A kernel that is made anew knows only the cache on disk, as in a new process.
+        compiled = kernel(doubled)
+        assert (compiled(1), compiled(1.5)) == (2, 3)
+
+    def said(cache, options=""):
+        monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / cache))
+        assert run(f"count frames.fits -o out.fits {options}") == 0
+        return capsys.readouterr().err.splitlines()
+
+    monkeypatch.setattr("emccdproc.cli.count.count", command)
+    assert said("cache") == [NOTICE]
+    assert said("cache") == []
+    assert said("another", "--quiet") == []
+    # The listener has gone with the command.
+    kernel(doubled)(1j)
+    assert not capsys.readouterr().err
 
 
 def test_help_imports_nothing_heavy():
