@@ -9,44 +9,9 @@ import numpy as np
 from astropy.io import fits
 
 import emccdproc
+from tests.benchmarks.inputs import N_FRAMES, PAPER, SIDE, prepared
 
-PAPER = emccdproc.EMCCDModel(84.03, 3.88, 500, 3.9e-3, 4.1e-5)
-N_FRAMES, SIDE, FEW_FRAMES = 2000, 512, 200
-
-
-def write_inputs(folder):
-    """Simulate a star field on a camera with every defect, and the other inputs."""
-    from tests.scenes import speckle_field, speckles, star
-
-    rng = np.random.default_rng(0)
-    shape = (SIDE, SIDE)
-    camera = PAPER.replace(
-        trail=0.18, column_bias=7 * np.exp(-np.arange(SIDE) / 60), row_bias=rng.normal(0, 1, SIDE),
-        hot_pixels=rng.random(shape) < 1e-4,
-    )  # fmt: skip
-    camera.write(folder / "camera.fits")
-    PAPER.write(folder / "paper.fits")
-    light = 0.05 + sum(
-        flux * star(shape, *rng.uniform(0, SIDE, 2)) for flux in np.geomspace(1, 300, 30)
-    )
-    for name, model, options in (
-        ("clean", PAPER, {}),
-        ("flawed", camera, {"level_offsets": rng.normal(0, 2, N_FRAMES), "cosmic_rate": 0.05}),
-    ):
-        cube = emccdproc.simulate_frames(light, model, N_FRAMES, rng=rng, **options).data
-        fits.writeto(folder / f"{name}.fits", cube)
-    fits.writeto(
-        folder / "small.fits", emccdproc.simulate_frames(light[:64, :64], PAPER, 50, rng=1).data
-    )
-    fits.writeto(folder / "darks.fits", emccdproc.simulate_frames(0 * light, PAPER, 20, rng=1).data)
-    light = speckle_field(speckles(500), (256, 256), [(128, 128, 1000), (90, 150, 10)])
-    cube = emccdproc.simulate_frames(light, PAPER, 500, rng=rng).data
-    fits.writeto(folder / "speckle.fits", np.tile(cube, (4, 1, 1)))
-    for n, frame in enumerate(
-        emccdproc.simulate_frames(np.full((64, 64), 0.1), PAPER, 5000, rng=1).data
-    ):
-        (folder / "files").mkdir(exist_ok=True)
-        fits.writeto(folder / "files" / f"{n}.fits", frame, fits.Header({"EXPTIME": 0.1}))
+FEW_FRAMES = 200
 
 
 def _loaded(path):
@@ -54,30 +19,31 @@ def _loaded(path):
 
 
 def _model(folder, name):
-    return PAPER if name == "clean" else emccdproc.EMCCDModel.read(folder / "camera.fits")
+    return PAPER if name == "clean" else emccdproc.EMCCDModel.read(prepared(folder, "camera.fits"))
 
 
 def numpy_mean(folder):
-    cube = _loaded(folder / "flawed.fits")
+    cube = _loaded(prepared(folder, "flawed.fits"))
     return lambda: np.mean(cube, axis=0), cube.size
 
 
 def in_memory(folder, name, method):
-    cube, model = _loaded(folder / f"{name}.fits"), _model(folder, name)
+    cube, model = _loaded(prepared(folder, f"{name}.fits")), _model(folder, name)
     return lambda: emccdproc.bayes_photon_count(cube, model, method=method), cube.size
 
 
 def getdata_sum(folder):
-    return lambda: fits.getdata(folder / "flawed.fits").sum(axis=0), N_FRAMES * SIDE**2
+    path = prepared(folder, "flawed.fits")
+    return lambda: fits.getdata(path).sum(axis=0), N_FRAMES * SIDE**2
 
 
 def from_file(folder, times):
-    paths, model = [folder / "flawed.fits"] * times, _model(folder, "flawed")
+    paths, model = [prepared(folder, "flawed.fits")] * times, _model(folder, "flawed")
     return lambda: emccdproc.bayes_photon_count(paths, model), times * N_FRAMES * SIDE**2
 
 
 def live(folder):
-    cube, model = _loaded(folder / "flawed.fits"), _model(folder, "flawed")
+    cube, model = _loaded(prepared(folder, "flawed.fits")), _model(folder, "flawed")
 
     def run():
         tally = emccdproc.Tally(model)
@@ -94,22 +60,22 @@ def tiny_frames(folder, n_frames):
 
 
 def many_files(folder, n_files):
-    paths = [folder / "files" / f"{n}.fits" for n in range(n_files)]
+    paths = [prepared(folder, "files") / f"{n}.fits" for n in range(n_files)]
     return lambda: emccdproc.bayes_photon_count(paths, PAPER), n_files * 64**2
 
 
 def getdata_files(folder):
-    paths = list((folder / "files").iterdir())
+    paths = list(prepared(folder, "files").iterdir())
     return lambda: sum(fits.getdata(path).astype(float) for path in paths), len(paths) * 64**2
 
 
 def dark_fit(folder):
-    cube = _loaded(folder / "darks.fits")
+    cube = _loaded(prepared(folder, "darks.fits"))
     return lambda: emccdproc.emccd_dark_fit(cube), cube.size
 
 
 def lucky(folder):
-    cube = _loaded(folder / "speckle.fits")
+    cube = _loaded(prepared(folder, "speckle.fits"))
     return lambda: emccdproc.lucky_stack(cube, PAPER), cube.size
 
 
@@ -117,7 +83,7 @@ def scikit_image(folder):
     from scipy import ndimage
     from skimage.registration import phase_cross_correlation
 
-    cube = _loaded(folder / "speckle.fits")[:500]
+    cube = _loaded(prepared(folder, "speckle.fits"))[:500]
 
     def run():
         total, reference = 0, cube[0] - 500.0
@@ -131,7 +97,7 @@ def scikit_image(folder):
 
 
 def _few(folder):
-    with fits.open(folder / "clean.fits") as hdus:
+    with fits.open(prepared(folder, "clean.fits")) as hdus:
         return hdus[0].section[:FEW_FRAMES]
 
 

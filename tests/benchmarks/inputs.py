@@ -1,0 +1,76 @@
+"""The files that the jobs read. Each is simulated when it is first needed."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+import emccdproc
+
+PAPER = emccdproc.EMCCDModel(84.03, 3.88, 500, 3.9e-3, 4.1e-5)
+N_FRAMES, SIDE = 2000, 512
+SHAPE = SIDE, SIDE
+
+
+def _flawed_camera():
+    rng = np.random.default_rng(0)
+    return PAPER.replace(
+        trail=0.18, column_bias=7 * np.exp(-np.arange(SIDE) / 60), row_bias=rng.normal(0, 1, SIDE),
+        hot_pixels=rng.random(SHAPE) < 1e-4,
+    )  # fmt: skip
+
+
+def _star_field():
+    # The scenes import more than a job should have in its memory.
+    from tests.scenes import star
+
+    places = np.random.default_rng(1).uniform(0, SIDE, (30, 2))
+    stars = zip(np.geomspace(1, 300, len(places)), places, strict=True)
+    return 0.05 + sum(flux * star(SHAPE, *place) for flux, place in stars)
+
+
+def _write(path, light, model, n_frames, **options):
+    fits.writeto(path, emccdproc.simulate_frames(light, model, n_frames, rng=1, **options).data)
+
+
+def _flawed(path):
+    levels = np.random.default_rng(2).normal(0, 2, N_FRAMES)
+    _write(path, _star_field(), _flawed_camera(), N_FRAMES, level_offsets=levels, cosmic_rate=0.05)
+
+
+def _speckle(path):
+    from tests.scenes import speckle_field, speckles
+
+    light = speckle_field(speckles(500), (256, 256), [(128, 128, 1000), (90, 150, 10)])
+    cube = emccdproc.simulate_frames(light, PAPER, 500, rng=1).data
+    fits.writeto(path, np.tile(cube, (4, 1, 1)))
+
+
+def _files(path):
+    path.mkdir()
+    cube = emccdproc.simulate_frames(np.full((64, 64), 0.1), PAPER, 5000, rng=1).data
+    for n, frame in enumerate(cube):
+        fits.writeto(path / f"{n}.fits", frame, fits.Header({"EXPTIME": 0.1}))
+
+
+_WRITERS = {
+    "camera.fits": lambda path: _flawed_camera().write(path),
+    "paper.fits": PAPER.write,
+    "clean.fits": lambda path: _write(path, _star_field(), PAPER, N_FRAMES),
+    "flawed.fits": _flawed,
+    "small.fits": lambda path: _write(path, _star_field()[:64, :64], PAPER, 50),
+    "darks.fits": lambda path: _write(path, np.zeros(SHAPE), PAPER, 20),
+    "speckle.fits": _speckle,
+    "files": _files,
+}
+
+
+def prepared(folder, name):
+    """Return the path of an input, which is simulated unless it is there."""
+    if not (path := folder / name).exists():
+        # An input that was cut short must not pass for a whole one in a later run.
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            _WRITERS[name](Path(scratch) / name)
+            (Path(scratch) / name).rename(path)
+    return path
