@@ -28,12 +28,14 @@ from emccdproc.calibration.patches import LOWEST, MEAN, NEAR
 from emccdproc.calibration.pieces import Series
 
 # A gain that is halved is found in three rounds.
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 8
 # The classes of gain run from a twentieth of the calibration's, which counts as off, to five times.
 _LOWEST_STEP, _HIGHEST_STEP = -50, 27
 # A gain keeps its class until it is this many steps from it. One round lowers it by at most this
 # share, since its estimate may be under zero.
 _HYSTERESIS, _LARGEST_FALL = 0.75, 2 / 3
+# A finder serves for peaks whose width is within this share of its own.
+_WIDTH_STEP = 0.02
 # Frames with under this share of the read variance hold no noise. So many samples prove that.
 _SILENT, _SAMPLES_FOR_SILENCE = 0.2, 128
 # A bias may tilt by this many read noises across a frame. In bright light, a gradient of the sky
@@ -48,6 +50,7 @@ def measure(
     flags, baseline = bad_frames.plainly_bad(meter.blank, samples, repeated), meter.baseline
     steps, (jumps, zeros, flux) = np.zeros(len(flags), int), np.zeros((3, len(flags)))
     sky, pieces = np.full(len(flags), np.nan), np.zeros((0, columns.N_COLUMNS))
+    width = 1.0
     for done in range(_MOST_ROUNDS):
         if not (good := flags == GOOD).any():
             pieces = pieces[:0]
@@ -56,12 +59,12 @@ def measure(
         if meter.probe is None:
             zeros[good] = baseline.frame_zeros(some) - baseline.zero
             break
-        found = _Round(meter, some, jumps[good], steps[good], frames[good])
+        found = _Round(meter, some, jumps[good], steps[good], width, frames[good])
         zeros[good], sky[good], flux[good] = found.zeros, found.own_flux, found.sky.flux
         jumps[good], pieces = found.jumps / baseline.offset_factor, found.pieces
         if done == _MOST_ROUNDS - 1 or (revised := found.revised()) is None:
             break
-        flags[good], steps[good] = revised
+        flags[good], steps[good], width = revised
     good = flags == GOOD
     steps, zeros = steps * good, baseline.zero + zeros * good * meter.follows_zero
     rise, sky[~good] = np.maximum(flux - meter.usual.flux, 0) * good, np.nan
@@ -73,8 +76,11 @@ class _Round:
     """One measurement of a block's good frames, given their jumps and classes of gain so far."""
 
     def __init__(
-        self, meter: FrameMeter, samples: Cube, jumps: PerFrame, steps: Array, frames: FrameNumbers
-    ) -> None:
+        self, meter: FrameMeter, samples: Cube, jumps: PerFrame, steps: Array, width: float,
+        frames: FrameNumbers,
+    ) -> None:  # fmt: skip
+        #: Of the peak, as a multiple of the calibration's read noise.
+        self.width = width
         usual, factor = meter.usual, meter.baseline.offset_factor
         self.meter, self.steps, self.sky = meter, steps, meter.sky(samples, jumps, steps)
         #: Signals count from the calibration's zero, and these have come off them.
@@ -105,6 +111,7 @@ class _Round:
         if self.meter.uses_overscan:
             return self.meter.baseline.finder
         sky = camera_at(self.meter.noise, step, flux)
+        sky = replace(sky, read_noise=sky.read_noise * self.width)
         return zero_finder(sky) if can_locate(sky) else None
 
     def _peaks(self, sky: Sky) -> tuple[Pools, Peaks]:
@@ -132,8 +139,8 @@ class _Round:
         doubt = usual.pull_doubt * meter.noise.sigma * np.sqrt(flux)
         return pools, Peaks(self.jumps[pools.starts] + centre + pull, error, doubt)
 
-    def revised(self) -> tuple[Array, Array] | None:
-        """Return the flags and the classes of gain for another round, if that would differ."""
+    def revised(self) -> tuple[Array, Array, float] | None:
+        """Return the flags, classes of gain and width for another round, if that would differ."""
         meter, sky, flags = self.meter, self.sky, np.zeros(len(self.steps), np.uint8)
         least = replace(meter.noise, parallel=meter.least_charge)
         flags[bad_frames.without_gain(sky.patches, least)] = bad_frames.GAIN_OFF
@@ -143,11 +150,25 @@ class _Round:
         # A jump leaves a trace in the first pixels of each line, until it is off before the trail.
         moved = np.abs(self.jumps - self.origins).max() > meter.noise.sigma
         if flags.any() or (moved and meter.baseline.trail.shares):
-            return flags, self.steps
+            return flags, self.steps, self.width
+        if (width := self._width()) != self.width:
+            return flags, self.steps, width
         if not np.array_equal(steps := self._classes(), self.steps):
-            return flags + (steps <= _LOWEST_STEP) * bad_frames.GAIN_OFF, steps
+            return flags + (steps <= _LOWEST_STEP) * bad_frames.GAIN_OFF, steps, width
         flags[self._ramps()] = bad_frames.RAMP
-        return (flags, steps) if flags.any() else None
+        return (flags, steps, width) if flags.any() else None
+
+    def _width(self) -> float:
+        """Return the width of the peak, if the calibration had none to go by and is clearly off."""
+        if self.meter.baseline.probe is not None:
+            return self.width
+        found = Series(*self.pieces[:, columns.WIDTH].sum(axis=0, keepdims=True).T)
+        width = max(1 + found.value.item(), _WIDTH_STEP)
+        if not found.weight or abs(width - self.width) < max(
+            _WIDTH_STEP, critical_sigmas() * found.noise.item()
+        ):
+            return self.width
+        return round(width / _WIDTH_STEP) * _WIDTH_STEP
 
     def _classes(self) -> Array:
         """Return each frame's class of gain, which is 0 unless its run is clearly another."""

@@ -19,6 +19,7 @@ from emccdproc._utils import (
 )
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.bias.peak import can_locate
 from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.mismatch import POOR_FIT
@@ -368,6 +369,9 @@ def _model(
     n_frames, total, squares = sums.zero_sums
     covariance, shown = fit.solution.covariance.copy(), fit.histogram
     covariance[[BIAS, GAIN], [BIAS, GAIN]] += found.bias_variance, found.gain_variance
+    if not can_locate(noise):
+        # A zero that was not followed blurs the peak in a shape that the fit does not know.
+        covariance[READ_NOISE, READ_NOISE] += (fit.unevenness[0].offsets / 2) ** 2
     covariance = covariance[np.ix_(index, index)] * np.outer(scale, scale)
     histogram = (
         shown.signal,
