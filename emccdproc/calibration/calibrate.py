@@ -189,7 +189,7 @@ def calibrate(
     dark_current = 0.0 if "dark_current" in skip else model.dark_current or 0.0
     gradient, meter = cic_map(model, part.shape), FrameMeter(baseline, noise)
     if blank is not None:
-        meter = look.meter(baseline, on_sky, blank)
+        meter = look.meter(baseline, frame_zeros, on_sky, blank)
     return Calibration(
         options, zero, on_sky, len(samples), grid, hot, overscan, np.fmax(robust_mean, 0), limits,
         floor, saturation, brightest, contrast, exposure, dark_current,

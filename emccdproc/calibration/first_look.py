@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Cube, Mask
+from emccdproc._utils import Cube, Mask, PerFrame
 from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import ZERO_RANGE, shows_peak
 from emccdproc.bias.trail import Trail
@@ -80,15 +80,17 @@ class FirstLook:
         samples = screening.levelled(samples, jumps, chosen)
         return self.at(replace(survey, samples=samples), dtype, raw)
 
-    def meter(self, baseline: Baseline, camera: SkyCalibration, blank: BlankTest) -> FrameMeter:
-        """Return the meter for the ``baseline`` and the ``camera`` that the survey has found."""
+    def meter(
+        self, baseline: Baseline, zeros: PerFrame, camera: SkyCalibration, blank: BlankTest
+    ) -> FrameMeter:
+        """Return the meter for the ``baseline``, its ``zeros`` and the ``camera`` of the survey."""
         if self.loops:
             return FrameMeter(baseline, camera.noise, blank)
         meter = replace(
             self._meter(baseline, camera.noise), blank=blank, covariance=camera.covariance,
             jitter=camera.jitter, jitter_frames=camera.jitter_frames,
         )  # fmt: skip
-        return screening.calibrated_on(meter, self.survey.samples, camera)
+        return screening.calibrated_on(meter, self.survey.samples, zeros, camera)
 
     def _meter(self, baseline: Baseline, noise: Noise) -> FrameMeter:
         skip, fit, (sky, light) = self.survey.skip, self.survey.model.fit, self.sky

@@ -28,6 +28,8 @@ RARE_ROOT = 4
 _DEPTH = 2.4
 # The share by which the sky of one patch may be brighter than that of the whole frame.
 _UNEVEN_SKY = 0.5
+# A star that adds under this share to the sky of a patch moves its gain by a few per cent at most.
+_STARLESS = 0.1
 
 
 def patch_size(n_pixels: int) -> int:
@@ -41,6 +43,8 @@ class Patches:
 
     moments: Array
     plain: Mask
+    #: The patches that hold no more light than the others in all these frames together.
+    starless: Mask
     size: int
 
     @classmethod
@@ -68,15 +72,13 @@ class Patches:
         # A star that has moved into a patch shows far better in all frames together.
         flux, excess = flux.sum(), ((mean - level) * known / gain).sum(axis=0)
         brightest = RARE_ROOT * (RARE_ROOT + 2 * math.sqrt(size * flux)) / size
-        return cls(moments, plain & (excess <= brightest + _UNEVEN_SKY * flux), size)
-
-    def __getitem__(self, frames: Mask) -> Self:
-        return type(self)(self.moments[:, frames], self.plain[frames], self.size)
+        return cls(moments, plain, excess <= brightest + _STARLESS * flux, size)
 
     def per_frame(self) -> tuple[Array, PerFrame]:
-        """Return the means over the plain patches by kind and frame, and their samples."""
-        number = self.plain.sum(axis=1)
-        totals = np.einsum("kfp,fp->kf", self.moments, self.plain.astype(np.float32))
+        """Return the means of the plain sky by kind and frame, and their samples."""
+        chosen = self.plain & self.starless
+        number = chosen.sum(axis=1)
+        totals = np.einsum("kfp,fp->kf", self.moments, chosen.astype(np.float32))
         return totals / np.maximum(number, 1.0), number * float(self.size)
 
 

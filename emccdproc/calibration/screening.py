@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from emccdproc._utils import Array, Cube, Mask
+from emccdproc._utils import Array, Cube, Mask, PerFrame
 from emccdproc._utils.arrays import read_only
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.bias.baseline import Baseline
@@ -133,9 +133,11 @@ def levelled(samples: Cube, jumps: Array, chosen: Mask) -> Cube:
     return read_only(samples - jumps.astype(np.float32)[:, None, None] if jumps.any() else samples)
 
 
-def calibrated_on(meter: FrameMeter, samples: Cube, camera: SkyCalibration) -> FrameMeter:
+def calibrated_on(
+    meter: FrameMeter, samples: Cube, zeros: PerFrame, camera: SkyCalibration
+) -> FrameMeter:
     """
-    Return the meter that reads the calibration's own values in its ``samples``.
+    Return the meter that reads the calibration's own values in its ``samples``, at ``zeros``.
 
     The meter rests on moments and the calibration on a histogram. They agree as far as the model
     describes the ``camera``. What they differ by beyond that is taken off all later readings.
@@ -156,7 +158,7 @@ def calibrated_on(meter: FrameMeter, samples: Cube, camera: SkyCalibration) -> F
         return meter
     peak = Series.of(readings.pieces, columns.PEAK).whole()
     # The peaks of a zero that wanders have been followed, so part of their mean is in the zeros.
-    followed = readings.levels.zero[readings.flags == GOOD].mean() - meter.baseline.zero
+    followed = (readings.levels.zero - zeros)[readings.flags == GOOD].mean()
     correction = -peak.value.item() - followed * meter.baseline.offset_factor
     usual = usual._replace(correction=correction)
     if correction**2 > critical_sigmas() ** 2 * (

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from emccdproc._utils import (
-    Cube,
     Frames,
-    Mask,
     Region,
     check_count,
     check_number,
@@ -20,30 +18,23 @@ from emccdproc._utils import (
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.bias.peak import can_locate
-from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
-from emccdproc.calibration.limits import mean_images
+from emccdproc.calibration.bad_frames import RESOLVED_READ_NOISE
 from emccdproc.calibration.mismatch import POOR_FIT
-from emccdproc.calibration.rough import rough_camera
 from emccdproc.calibration.screening import first_frames
-from emccdproc.calibration.sky import sky_bins
 from emccdproc.calibration.sky_fit import FURTHER_RATE
-from emccdproc.calibration.summary import LogSummary
-from emccdproc.calibration.survey import LEAST_SAMPLES
 from emccdproc.camera.cumulants import BRIGHTEST_SKY
 from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE, READ_NOISE, SERIAL
 from emccdproc.camera.model import EMCCDModel, FitReport
 from emccdproc.camera.noise import Noise
-from emccdproc.darks import interference, profiles
+from emccdproc.darks import profiles
 from emccdproc.darks.interference import Interference
+from emccdproc.darks.passes import Fitted, Settings, fit_all, fit_head, looks_lit
 from emccdproc.darks.rounds import LIT_RATE, DarkRounds
-from emccdproc.darks.screening import DarkScreen, ScreenedPass, roughly_alike
 from emccdproc.darks.sums import DarkSums
-from emccdproc.io.checks import check_countable, overscan_of
-from emccdproc.io.dialects import lookup
+from emccdproc.io.checks import overscan_of
 from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
-from emccdproc.io.repeats import with_repeats
-from emccdproc.io.stack import Chunk, Stack, head_length
+from emccdproc.io.stack import Stack, head_length
 
 CORRECTIONS = (
     "level",
@@ -54,8 +45,6 @@ CORRECTIONS = (
     "cic_gradient",
     "bad_frames",
 )
-_SAMPLES_IN_HEAD = 2**23
-_MOST_ROUNDS = 8
 # Counting wins nothing where a photon is a smaller share of the read noise, and the EM gain is
 # then too low for an amplified electron to be exponential.
 _LEAST_PHOTON = 0.5
@@ -143,12 +132,12 @@ def emccd_dark_fit(
     stack = open_stack(frames, partial=partial)
     blind = None if "overscan" in skipped else overscan_of(stack.first, overscan)
     n_stages, part = check_count("n_stages", n_stages), stack.first
-    fitted = _fit_all(stack, _Settings(blind, skipped, n_stages, lit), runner)
+    fitted = fit_all(stack, Settings(blind, skipped, n_stages, lit), runner)
     rounds, sums, found = fitted.rounds, fitted.sums, fitted.found
     fitted.log.warn(part.name)
     _check_gain(rounds, found, part)
     _warn_of_poor_fit(rounds, found, part)
-    if lit is None and (lit := _looks_lit(rounds, part)):
+    if lit is None and (lit := looks_lit(rounds, part)):
         warn(
             f"{part.name} is lit ({rounds.noise.parallel:.3f} electrons per pixel where it is "
             "faintest), so the camera was calibrated on its sky, and clock-induced charge "
@@ -165,94 +154,10 @@ def emccd_dark_fit(
 def fit_first_frames(stack: Stack, overscan: Region) -> EMCCDModel:
     """Return the camera as the sky of the first frames shows it."""
     blind, part = overscan_of(stack.first, overscan), stack.first
-    fitted = _fit_head(stack, _Settings(blind, frozenset(), Noise.n_stages, lit=True))[0]
+    head = first_frames(stack, head_length(stack.shape), Noise(1, RESOLVED_READ_NOISE), math.inf)
+    fitted, _ = fit_head(part, head, Settings(blind, frozenset(), Noise.n_stages, lit=True))
     _check_gain(fitted.rounds, fitted.found, part)
     return _model(fitted, part, None, None, lit=True)
-
-
-class _Settings(NamedTuple):
-    overscan: Mask | None
-    skip: frozenset[str]
-    n_stages: int
-    lit: bool | None
-
-
-class _Fitted(NamedTuple):
-    rounds: DarkRounds
-    sums: DarkSums
-    found: Interference
-    log: LogSummary
-
-
-def _fit_all(stack: Stack, settings: _Settings, runner: Runner) -> _Fitted:
-    """Fit the first frames, and then all with what those have shown."""
-    fitted, work = _fit_head(stack, settings)
-    if work is None:
-        runner.report(fitted.log.n_frames, fitted.log.n_frames)
-        return fitted
-    total = runner.total(stack, work)
-    if total.sums is None:
-        return fitted
-    fitted.rounds.update(work.applied, total.sums)
-    return fitted._replace(sums=total.sums, log=total.log)
-
-
-def _fit_head(stack: Stack, settings: _Settings) -> tuple[_Fitted, ScreenedPass | None]:
-    """Fit the good ones among the first frames. Return that, and the work for any more."""
-    length, finest = head_length(stack.shape, _SAMPLES_IN_HEAD), Noise(1, RESOLVED_READ_NOISE)
-    head = with_repeats(first_frames(stack, length, finest, math.inf), None)
-    samples = head.samples()
-    good = (
-        plainly_bad(BlankTest.for_frames(samples, finest, math.inf), samples, head.repeated) == GOOD
-    )
-    good = good if good.any() else ~good
-    good[good] = roughly_alike(samples if good.all() else samples[good])
-    chosen = head if good.all() else head[good]
-    check_countable(stack.first, chosen, chosen.samples())
-    # The fit gives a meter that judges the frames better, so they may have to be fitted again.
-    for again in (False, True):
-        fitted = _fit_in_rounds(chosen, settings)
-        if fitted.rounds.fit is None:
-            return fitted, None
-        lit = _looks_lit(fitted.rounds, stack.first) if settings.lit is None else settings.lit
-        applied = fitted.rounds.next_pass(chosen.samples())
-        screen = DarkScreen.of(applied, chosen, lit, settings.skip)
-        before, chosen = chosen, screen(head, fitted.log, step=None)
-        same = np.array_equal(before.index, chosen.index) and np.array_equal(
-            before.samples(), chosen.data, True
-        )
-        if again or same or not len(chosen):
-            break
-    held = sum(part.n_frames for part in stack.parts)
-    if len(head) == held and (stack.n_frames or held < length):
-        return fitted, None
-    return fitted, ScreenedPass(screen, applied)
-
-
-def _fit_in_rounds(head: Chunk, settings: _Settings) -> _Fitted:
-    samples, skip = head.samples(), settings.skip
-    overscan = np.zeros(samples.shape[1:], bool) if settings.overscan is None else settings.overscan
-    rounds = _first_guess(samples, overscan, skip, settings.n_stages)
-    for _ in range(_MOST_ROUNDS):
-        applied = rounds.next_pass(samples)
-        sums, cleaned = applied.run(head)
-        if rounds.update(applied, sums, cleaned):
-            break
-    found = Interference()
-    if rounds.fit is not None:
-        interference.find_shared_noise(cleaned, applied.sky, rounds.noise.sigma, found)
-        bins = sky_bins(rounds.noise)
-        interference.find_two_gains(cleaned, applied.sky, bins, rounds.fit, LEAST_SAMPLES, found)
-    return _Fitted(rounds, sums, found, LogSummary())
-
-
-def _first_guess(samples: Cube, overscan: Mask, skip: frozenset[str], n_stages: int) -> DarkRounds:
-    zero, noise = rough_camera(samples, Noise(1, 1, n_stages=n_stages))
-    rounds = DarkRounds(noise, zero, overscan, skip)
-    signal = mean_images(samples.astype(np.float32))[0] - zero
-    if (usable := np.isfinite(signal) & ~overscan).any():
-        rounds.choose_pixels(signal, len(samples), usable, slack=True)
-    return rounds
 
 
 def _check_gain(rounds: DarkRounds, found: Interference, part: Part) -> None:
@@ -319,15 +224,8 @@ def _charge_gradient(rounds: DarkRounds, sums: DarkSums) -> dict[str, Any]:
     return found
 
 
-def _looks_lit(rounds: DarkRounds, part: Part) -> bool:
-    kind = str(lookup(part.header or {}, "IMAGETYP", "OBSTYPE")).lower()
-    if len(rounds.exposures) > 1 or any(word in kind for word in ("dark", "bias", "zero")):
-        return False
-    return rounds.noise.parallel >= LIT_RATE or rounds.has_sources
-
-
 def _model(
-    fitted: _Fitted, part: Part, electrons_per_adu: float | None, dark_current: float | None,
+    fitted: Fitted, part: Part, electrons_per_adu: float | None, dark_current: float | None,
     lit: bool,
 ) -> EMCCDModel:  # fmt: skip
     rounds, sums, found, log = fitted

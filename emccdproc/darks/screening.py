@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Cube, Mask, PerFrame
+from emccdproc._utils import Array, Cube, Mask, PerFrame
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.calibration.bad_frames import GOOD, LIT, LONG_NIGHT, RESOLVED_READ_NOISE, BlankTest
 from emccdproc.calibration.levels import Readings
@@ -23,9 +23,17 @@ _LIT = 2
 # The meter's gain is within about this share of the fit's, on any real camera.
 _ROUGH_GAIN = 0.03
 # So many pixels of each frame give its quartiles.
-_GLANCE = 2048
+_GLANCE, _QUARTILES = 2048, (0.25, 0.5, 0.75)
 # Darks are summed in so many parts of a block, since that takes several copies of them.
 _PARTS = 2
+
+
+def quartiles_of(samples: Cube) -> Array:
+    """Return the three quartiles of each frame, or NaN if it has no sample."""
+    rows = samples.reshape(len(samples), -1)
+    rows = np.sort(rows[:, :: rows.shape[1] // _GLANCE | 1].astype(np.float32), axis=1)
+    known = np.count_nonzero(~np.isnan(rows), axis=1)
+    return np.take_along_axis(rows, np.outer(known, _QUARTILES).astype(int), axis=1)
 
 
 def roughly_alike(samples: Cube) -> Mask:
@@ -34,19 +42,14 @@ def roughly_alike(samples: Cube) -> Mask:
 
     The rest could lead a first fit astray. The meter from that fit judges them again.
     """
-    rows = samples.reshape(len(samples), -1)
-    rows = np.sort(rows[:, :: rows.shape[1] // _GLANCE | 1].astype(np.float32), axis=1)
-    known = np.count_nonzero(~np.isnan(rows), axis=1)
-    quartiles = np.take_along_axis(rows, known[:, None] * np.arange(1, 4) // 4, axis=1)
-    if not known.any():
-        return known == 0
-    typical = quartiles[known > 0][
-        np.argsort(quartiles[known > 0].sum(axis=1))[np.sum(known > 0) // 2]
-    ]
-    width = np.median(quartiles[known > 0, 2] - quartiles[known > 0, 0]) + 1
+    quartiles = quartiles_of(samples)
+    if not len(known := quartiles[~np.isnan(quartiles[:, 0])]):
+        return np.ones(len(samples), bool)
+    typical = known[np.argsort(known.sum(axis=1))[len(known) // 2]]
     # A quartile of n samples has an error of about its distribution's width over the root of n.
-    leeway = width * (1 + 2 * critical_sigmas(LONG_NIGHT) / np.sqrt(np.maximum(known, 1)))
-    return ~(np.abs(quartiles - typical) > leeway[:, None]).any(axis=1)
+    chance = 2 * critical_sigmas(LONG_NIGHT) / math.sqrt(min(samples[0].size, _GLANCE))
+    leeway = (np.median(np.ptp(known, axis=1)) + 1) * (1 + chance)
+    return ~(np.abs(quartiles - typical) > leeway).any(axis=1)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def spoilt(fault, camera, sky, where):
     """Return frames, the flag that those at ``where`` should get, and their numbers."""
     bad = np.zeros(N, bool)
     bad[where] = True
-    ramp = np.linspace(0, 15 * camera.read_noise + 3 * sky * camera.gain, 64)
+    ramp = np.linspace(0, 15 * camera.read_noise + sky * camera.gain, 64)
     offset = {"row ramp": ramp[:, None], "column ramp": ramp[::-1]}.get(fault, 0) * per_frame(bad)
     gain = per_frame(np.where(bad & (fault == "gain_off"), 0.002, 1))
     frames = camera.expose(even(sky), N, offset=offset, gain=gain)

@@ -23,7 +23,7 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize(("camera", "frame"), [(HIGH, 0), (LOW, 55)])
 def test_one_bad_dark_does_not_move_the_fit(fault, camera, frame, monkeypatch):
-    monkeypatch.setattr("emccdproc.darks.fit._SAMPLES_IN_HEAD", 40 * 64 * 64)
+    monkeypatch.setattr("emccdproc.darks.passes._SAMPLES_IN_HEAD", 40 * 64 * 64)
     darks = camera.expose(even(0), 60)
     expected = emccd_dark_fit(np.delete(darks, frame, axis=0))
     darks[frame] = FAULTS[fault](camera, darks[frame])
@@ -62,3 +62,17 @@ def test_the_model_file_records_dropped_darks(tmp_path):
         emccd_dark_fit(darks).write(tmp_path / "model.fits")
     assert EMCCDModel.read(tmp_path / "model.fits").fit.n_dropped == 1
     assert emccd_dark_fit(darks, skip="bad_frames").fit.n_frames == 40
+
+
+def test_a_lit_fit_finds_the_read_noise_after_dusk(monkeypatch):
+    monkeypatch.setattr("emccdproc.darks.passes._SAMPLES_IN_HEAD", 30 * 64 * 64)
+    sky = per_frame(0.1 + 25 * np.exp(-np.arange(300) / 40))
+    model = emccd_dark_fit(HIGH.expose(sky * even(1)), lit=True)
+    assert model.read_noise == pytest.approx(HIGH.read_noise, rel=0.02)
+
+
+def test_a_lit_fit_of_frames_that_mostly_have_no_gain():
+    gains = per_frame(np.where(np.arange(100) < 35, 1, 0.001))
+    with pytest.warns(EMCCDWarning, match="35 to 99"):
+        model = emccd_dark_fit(HIGH.expose(even(2), 100, gain=gains), lit=True)
+    assert model.adu_per_photon == pytest.approx(HIGH.gain, rel=0.02)
