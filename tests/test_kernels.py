@@ -121,7 +121,7 @@ def test_bias_kernels_take_any_samples(hostile, shape, direction):
     probe = Probe(*np.divmod(np.arange(hostile[0].size), shape[1]), dither(hostile[0].size))
     for trail in (), (0.1, 0.03):
         pattern, cleaned = pattern_of(shape, direction, trail), np.empty_like(hostile)
-        _subtract(samples, zeros, pattern, cleaned)
+        _subtract(samples, zeros, pattern, np.zeros(shape[1] + 6, np.float32), cleaned)
         signal = probe.reader(pattern)(samples, zeros)
         counts = probe.histograms(signal, zeros, np.arange(N_FRAMES) // 3, BINS)
         # The last frame is ordinary, and a pool of its own.

@@ -26,10 +26,11 @@ def split_into_runs(values: Array, weights: Array) -> Array:
     whenever its mean differs significantly from the rest of its run. So a step is found at its
     place, and a drift becomes as many runs as its noise allows.
     """
-    size = len(values)
+    if (size := len(values)) < 2:
+        return np.array([0, size])
     sums = np.zeros((2, size + 1))
     np.cumsum((weights, weights * values), axis=1, out=sums[:, 1:])
-    limit = special.chdtri(1, FALSE_ALARM / (_STARTS_PER_LENGTH * max(size, 1)))
+    limit = special.chdtri(1, FALSE_ALARM / (_STARTS_PER_LENGTH * size))
     edges, open_runs = {0, size}, [(0, size)]
     while open_runs:
         low, high = open_runs.pop()

@@ -25,7 +25,7 @@ Work = Callable[[Chunk, Total | None], Total]
 Merge = Callable[[Total, Total], Total]
 Progress = Callable[[int, int | None], object]
 
-_SAMPLES_PER_CHUNK, _MOST_FRAMES = 2**23, 8192
+_SAMPLES_PER_CHUNK, _MOST_FRAMES = 2**24, 8192
 # Each thread holds a chunk and a total, and a few already outrun any disk.
 _DEFAULT_THREADS = 4
 

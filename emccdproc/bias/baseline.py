@@ -1,5 +1,6 @@
 """Everything that comes off a sample before it is judged: zero, bias structure and trail."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,12 +9,12 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame
 from emccdproc._utils.arrays import read_only
-from emccdproc._utils.compile import inlined, kernel
+from emccdproc._utils.compile import borrowing, inlined
 from emccdproc._utils.significance import critical_sigmas, is_rare
 from emccdproc.bias.peak import ReadNoisePeaks, ZeroFinder, zero_finder
 from emccdproc.bias.probe import BiasPattern as BiasPattern
-from emccdproc.bias.probe import Probe
-from emccdproc.bias.trail import Trail, trail_filter
+from emccdproc.bias.probe import Probe, ProbeReader
+from emccdproc.bias.trail import KERNEL_TAPS, Trail, trail_filter
 from emccdproc.camera.noise import Noise
 
 # A pool of small frames, or of a zero that has not been seen to wander, has so many samples.
@@ -61,12 +62,12 @@ class Baseline:
     #: What a fit of the whole sky adds to each peak. Bright light pulls them a little.
     correction: float = 0.0
 
-    @property
+    @functools.cached_property
     def offset_factor(self) -> float:
         """What subtraction leaves of a change in the zero. Undoing a trail scales that too."""
         return self.trail.offset_factor(self.offsets.shape)
 
-    @property
+    @functools.cached_property
     def pattern(self) -> BiasPattern:
         """The offsets, and the trail if they can undo it, as kernels take them."""
         taps = trail_filter(self.trail.shares if self.trail.suits_kernels else ())
@@ -84,7 +85,13 @@ class Baseline:
     def probed(self, probe: Probe, samples: Cube, frame_zeros: PerFrame) -> Array:
         """Return the signal by frame and pixel of a ``probe``."""
         samples, frame_zeros, pattern = self.for_kernels(samples, frame_zeros)
-        return probe.reader(pattern)(samples, frame_zeros)
+        if (reader := self._readers.get(probe)) is None:
+            reader = self._readers[probe] = probe.reader(pattern)
+        return reader(samples, frame_zeros)
+
+    @functools.cached_property
+    def _readers(self) -> dict[Probe, ProbeReader]:
+        return {}
 
     def peaks(self, samples: Cube) -> tuple[ReadNoisePeaks, Array]:
         """Return how far the zero of each pool of frames is from `zero`, and each frame's pool."""
@@ -114,7 +121,8 @@ class Baseline:
     def subtract(self, samples: Cube, frame_zeros: PerFrame) -> Cube:
         """Return the frames in ADU above the centre of the read noise, as float32."""
         cleaned = np.empty(samples.shape, np.float32)
-        _subtract(samples, frame_zeros.astype(np.float32), self.pattern, cleaned)
+        padded = np.zeros(samples.shape[2] + 2 * KERNEL_TAPS, np.float32)
+        _subtract(samples, frame_zeros.astype(np.float32), self.pattern, padded, cleaned)
         return cleaned if self.trail.suits_kernels else self.trail.undo(cleaned)
 
     def following(self, samples: Cube, noise: Noise, pixels: Mask) -> Self:
@@ -136,10 +144,12 @@ class Baseline:
         return replace(found, zero=self.zero + shift, scatter=scatter)
 
 
-@kernel
-def _subtract(samples: Cube, frame_zeros: PerFrame, pattern: BiasPattern, cleaned: Cube) -> None:
+@borrowing
+def _subtract(
+    samples: Cube, frame_zeros: PerFrame, pattern: BiasPattern, padded: Array, cleaned: Cube
+) -> None:
+    """``padded`` is workspace for one row, with three zeros at either end."""
     (offsets, taps, direction), width = pattern, samples.shape[2]
-    padded = np.zeros(width + 6, np.float32)
     row = padded[3:-3]
     one, two = padded[3 - direction :], padded[3 - 2 * direction :]
     three = padded[3 - 3 * direction :]

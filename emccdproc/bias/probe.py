@@ -8,8 +8,9 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, Histogram, Image, Mask, PerFrame
 from emccdproc._utils.arrays import GOLDEN_RATIO, dither
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc._utils.lanes import prefetch
+from emccdproc.bias.trail import KERNEL_TAPS
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
@@ -17,7 +18,7 @@ from emccdproc.camera.noise import Noise
 PATCH = 32
 #: So many amplified electrons give the gain to about 7%, with an error that is nearly normal.
 ENOUGH_EVENTS = 400
-_BAND = 4
+_BAND, _SAMPLES_PER_LINE = 4, 32
 # Four patches side by side fill whole cache lines, and are cheap to fetch.
 _BLOCK = 4 * PATCH
 # Larger frames are subsampled for speed: to the first number if the sky gives enough events, and
@@ -79,7 +80,10 @@ class Probe:
         places = self.rows * offsets.shape[1] + np.where(inside, columns, self.columns)
         factors = (filters[:, None] * inside).astype(np.float32)
         fixed = (factors * offsets.reshape(-1)[places]).sum(axis=0, dtype=np.float32)
-        return ProbeReader(places.astype(np.uint32), factors, fixed, factors.sum(axis=0))
+        # One place in each stretch of memory that is fetched at once.
+        lines = np.unique(places // _SAMPLES_PER_LINE).astype(np.uint32) * _SAMPLES_PER_LINE
+        per_zero, last = factors.sum(axis=0), int(places.max())
+        return ProbeReader(places.astype(np.uint32), factors, fixed, per_zero, lines, last)
 
     def histograms(self, signal: Array, origins: PerFrame, labels: Array, bins: Bins) -> Histogram:
         """Return a histogram of ``signal - origins`` for each label. Negative ones are skipped."""
@@ -97,34 +101,42 @@ class ProbeReader(NamedTuple):
     factors: Array
     fixed: Array
     per_zero: Array
+    lines: Array
+    last_place: int
 
     def __call__(self, samples: Cube, frame_zeros: PerFrame) -> Array:
         """Return the signal above the zero, by frame and pixel of the probe."""
         signal = np.empty((len(samples), len(self.fixed)), np.float32)
         frames = samples.reshape(len(samples), -1)
-        if self.places.max(initial=0) >= frames.shape[1] or len(frame_zeros) != len(frames):
+        if self.last_place >= frames.shape[1] or len(frame_zeros) != len(frames):
             raise ValueError("The probe does not match the frames.")
-        _gather(frames, *self, frame_zeros.astype(np.float32), signal)
+        _gather(frames, *self[:-1], frame_zeros.astype(np.float32), signal)
         return signal
 
 
-@kernel
+@borrowing
 def _gather(
-    frames: Array, places: Array, factors: Array, fixed: Array, per_zero: Array, zeros: PerFrame,
-    signal: Array,
+    frames: Array, places: Array, factors: Array, fixed: Array, per_zero: Array, lines: Array,
+    zeros: PerFrame, signal: Array,
 ) -> None:  # fmt: skip
+    size = signal.shape[1]
     for frame in range(len(frames)):
-        pixels, values, zero = frames[frame], signal[frame], zeros[frame]
-        for n in range(0, values.size, PATCH + 1):
-            prefetch(pixels, pixels.size + places[0, n])
-        for n in range(values.size):
-            values[n] = -(fixed[n] + zero * per_zero[n])
-        for lag in range(len(places)):
-            for n in range(values.size):
-                values[n] += factors[lag, n] * np.float32(pixels[places[lag, n]])
+        pixels, values, zero, ahead = frames[frame], signal[frame], zeros[frame], 0
+        for start in range(0, size, PATCH):
+            stop = min(start + PATCH, size)
+            # The next frame is asked for bit by bit, or most of the requests would be dropped.
+            while ahead * size < stop * len(lines):
+                prefetch(pixels, pixels.size + lines[ahead])
+                ahead += 1
+            for n in range(np.uint32(start), np.uint32(stop)):
+                value = factors[0, n] * np.float32(pixels[places[0, n]]) - fixed[n]
+                if len(places) > KERNEL_TAPS:
+                    for lag in range(1, KERNEL_TAPS + 1):
+                        value += factors[lag, n] * np.float32(pixels[places[lag, n]])
+                values[n] = value - zero * per_zero[n]
 
 
-@kernel
+@borrowing
 def _bin_signal(
     signal: Array,
     dither: Array,

@@ -32,7 +32,7 @@ RESOLVED_READ_NOISE = 0.6
 # No camera saturates within so many photons and read noises of its zero.
 _LEAST_RANGE = 10
 # A frame is searched for constant stretches at so many places.
-_STATIONS = 256
+_STATIONS = 128
 # A pixel that keeps its value through so many frames is taken to be stuck at it.
 _FRAMES_TO_STICK = 4
 # An amplified electron shows as a sample so many read noises above its patch. Read noise alone
@@ -81,9 +81,9 @@ class BlankTest:
 
     def _constant(self, samples: Cube) -> Mask:
         rows = samples.reshape(len(samples), -1)
-        first = rows.take(self.starts, axis=1)
-        constant = first == rows.take(self.starts + 1, axis=1)
-        constant &= first == rows.take(self.starts + 2, axis=1)
+        three = rows.take(self.starts[:, None] + np.arange(3), axis=1)
+        first = three[..., 0]
+        constant = (first == three[..., 1]) & (first == three[..., 2])
         frame, station = np.nonzero(constant)
         stretches = rows[frame[:, None], self.starts[station, None] + np.arange(self.length)]
         constant[frame, station] = (stretches == stretches[:, :1]).all(axis=1)

@@ -138,15 +138,20 @@ def _neighbours(residuals: Array, layers: Array, area: int) -> list[float | None
     # Speckles may also fill the frame. Under a photon per pixel, pick-up would pass for them.
     for light in stars, flux * (flux > area):
         weights = pairs(light * inverse)
-        covariance = np.vdot(weights, products)
-        chance = np.vdot(weights**2, scatter) + np.vdot(weights.sum(axis=(0, -1)) ** 2, shared)
+        covariance = _dot(weights, products)
+        chance = _dot(weights**2, scatter) + _dot(weights.sum(axis=(0, -1)) ** 2, shared)
         # The pixels' means took one frame's worth of freedom.
         error = math.sqrt(chance * len(cells) / (len(cells) - 1))
         # A star that moves takes from one cell what it gives to another, so both signs count.
         if abs(covariance) > critical_sigmas(_N_TESTS) * error:
-            unclipped = abs(np.vdot(weights, pairs(cells, "f"))) / (len(cells) - 1)
-            found.append(unclipped / np.vdot(weights, pairs(flux)))
+            unclipped = abs(_dot(weights, pairs(cells, "f"))) / (len(cells) - 1)
+            found.append(unclipped / _dot(weights, pairs(flux)))
     return found
+
+
+def _dot(first: Array, second: Array) -> float:
+    """Sum the products without BLAS, whose threads take far longer to start than this does."""
+    return float((first * second).sum())
 
 
 def _whole_frames(residuals: Array, flux: float) -> float | None:

@@ -37,7 +37,8 @@ def camera_at(noise: Noise, step: int, flux: float) -> Noise:
 def kinds_of(steps: Array, flux: Array) -> list[tuple[int, float, Mask]]:
     """Return each class of gain and `flux_node` that occurs, and where."""
     keys = steps + 1j * flux_node(flux)
-    return [(int(key.real), float(key.imag), keys == key) for key in np.unique(keys)]
+    distinct = keys[:1] if (keys == keys[0]).all() else np.unique(keys)
+    return [(int(key.real), float(key.imag), keys == key) for key in distinct]
 
 
 class RoughZeros(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from emccdproc._utils import Array, Mask, PerFrame
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc.bias.probe import PATCH
 
 #: A patch's mean; half the mean squared difference between samples one and two steps apart, which
@@ -97,7 +97,7 @@ def settled_flux(own: PerFrame, samples: PerFrame, usual: float, dark: float, ru
     return np.where(is_other_flux(own, flux, samples, dark), own, flux)
 
 
-@kernel
+@borrowing
 def _patch_moments(signal: Array, size: int, moments: Array) -> None:
     """Each patch is taken as a ring, so that all its samples weigh alike in every moment."""
     for frame in range(len(signal)):

@@ -25,7 +25,7 @@ _ROUGH_GAIN = 0.03
 # So many pixels of each frame give its quartiles.
 _GLANCE, _QUARTILES = 2048, (0.25, 0.5, 0.75)
 # Darks are summed in so many parts of a block, since that takes several copies of them.
-_PARTS = 2
+_PARTS = 4
 
 
 def quartiles_of(samples: Cube) -> Array:

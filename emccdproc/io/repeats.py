@@ -24,7 +24,7 @@ def marking_repeats(chunks: Iterable[Chunk], before: Image | None = None) -> Ite
 def with_repeats(chunk: Chunk, before: Image | None) -> Chunk:
     """Return the chunk with its `Chunk.repeated`, given the frame ``before`` it."""
     data, repeated = chunk.data, np.zeros(len(chunk), bool)
-    y, x = np.divmod(np.linspace(0, data[0].size - 1, _GLANCE).astype(int), data.shape[2])
+    y, x = np.divmod(np.arange(_GLANCE) * data[0].size // _GLANCE, data.shape[2])
     glance = np.vstack([(data[0] if before is None else before)[y, x], data[:, y, x]])
     differs = (glance[1:] != glance[:-1]) & (glance[1:] == glance[1:])
     differs[0] |= before is None

@@ -40,7 +40,7 @@ _SPECKLED = 1.3
 _MOST_SAMPLE_FRAMES = 200
 _LEAST_SIGNAL_FRACTION = 0.4
 # Measuring a frame takes about so many times its memory.
-_COPIES = 8
+_COPIES = 16
 
 
 def _energy(windows: Cube, operator: Callable[..., Array]) -> PerFrame:

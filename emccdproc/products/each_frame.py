@@ -26,7 +26,7 @@ from emccdproc.products.job import open_job
 from emccdproc.products.result import Counting
 
 # The estimates of a frame take about so many times its memory while they are made.
-_COPIES = 16
+_COPIES = 32
 
 
 def count_each_frame(

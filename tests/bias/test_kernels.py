@@ -39,7 +39,7 @@ def test_subtract_agrees_with_its_twin(dtype, direction, shape, trail):
     samples, pattern = raw_frames(shape, dtype, trail, direction, rng)
     zeros = rng.normal(500, 1, shape[0]).astype(np.float32)
     cleaned = np.empty(shape, np.float32)
-    _subtract(samples, zeros, pattern, cleaned)
+    _subtract(samples, zeros, pattern, np.zeros(shape[2] + 6, np.float32), cleaned)
     expected = twins.subtract(samples, zeros, pattern)
     np.testing.assert_allclose(cleaned, expected, atol=1e-3)
     along_rows = Baseline(0, pattern.offsets, Trail(trail, direction))
@@ -61,7 +61,7 @@ def test_gather_agrees_with_its_twin(dtype, direction, shape, trail):
         rng.normal(500, 1, shape[0]).astype("f4"),
         np.empty((shape[0], probe.size), "f4"),
     )
-    _gather(samples.reshape(shape[0], -1), *probe.reader(pattern), zeros, signal)
+    _gather(samples.reshape(shape[0], -1), *probe.reader(pattern)[:-1], zeros, signal)
     np.testing.assert_allclose(signal, twins.gather(samples, zeros, pattern, probe), atol=1e-3)
 
 
