@@ -23,7 +23,6 @@ from emccdproc import (
 )
 from emccdproc._utils.arrays import DITHER, dither, read_only
 from emccdproc.accumulate.kernel import COUNT, N_SUMS, add_frames
-from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
 from emccdproc.bias.baseline import BiasPattern, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
 from emccdproc.bias.probe import Probe
@@ -157,18 +156,6 @@ def test_dark_kernels_take_any_samples(hostile, shape):
     np.testing.assert_array_equal(sums[0], known.sum(axis=0))
     np.testing.assert_array_equal(columns.sum(axis=1), known.sum(axis=(0, 1)))
     np.testing.assert_array_equal(rows.sum(axis=1), known.sum(axis=(0, 2)))
-
-
-@each_direction
-@pytest.mark.parametrize("limit", [5, -np.inf])
-def test_outliers_lie_on_the_frames(hostile, shape, direction, limit):
-    images = np.full(shape, limit, np.float32), np.zeros(shape, np.float32)
-    places, _ = flag_outliers(
-        read_only(hostile), np.ones(hostile.shape[:2], bool), np.zeros(N_FRAMES, np.float32),
-        pattern_of(shape, direction), OutlierLimits(*images, 1.0, 1.0, 60000.0, 0.55),
-    )  # fmt: skip
-    assert np.all((places[:, :3] >= 0) & (places[:, :3] < hostile.shape))
-    assert set(map(tuple, np.argwhere(hostile >= 60000))) <= set(map(tuple, places[:, :3]))
 
 
 def test_any_flux_lies_in_the_tables(hostile):

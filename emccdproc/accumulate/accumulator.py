@@ -1,25 +1,30 @@
 """Adding one chunk of frames to some sums."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Mask, PerFrame, Planes, Shifts
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shifts
 from emccdproc._utils.arrays import read_only
+from emccdproc.accumulate.ceiling import KEPT_SHARE, least_gathered
+from emccdproc.accumulate.flagged import Flagged, Places
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.kernel import ABOVE, N_SUMS, OWN_SUM, STEP, add_frames, terms
-from emccdproc.accumulate.outliers import AFFECTED, FOURTEEN_BITS, OutlierLimits, flag_outliers
-from emccdproc.accumulate.sums import MARKS, Sums
+from emccdproc.accumulate.outliers import RayFinder, Rays
+from emccdproc.accumulate.sums import MARKS, PEAK, SATURATED, SATURATED_SUSPECT, Events, Sums
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.limits import mask_below
+from emccdproc.calibration.sunk_rows import mask_sunk_rows
 from emccdproc.io.stack import Chunk
 
-# Share of a limit at which a row is looked at, since a grazing track or a trail may stay under it.
-_NEAR = 0.55
 _SAMPLES_AT_ONCE = 2**19
+# The limits that flag rows are rounded down to so many steps in a factor of two, so that one
+# image of them serves for many chunks.
+_STEPS = 16
 
 
 class _Frames(NamedTuple):
@@ -47,17 +52,15 @@ class Accumulator:
             # A pixel that has no flat is skipped, as a hot one is.
             limits = np.where(flat.valid, self.calibration.cosmic_limits, np.float32(np.nan))
             self.calibration = replace(self.calibration, cosmic_limits=limits)
-        calibration, noise = self.calibration, self.calibration.grid.noise
-        # A speckle looks like a grazing track.
-        share = _NEAR if calibration.contrast is None else 1.0
-        ceiling = float(calibration.saturation)
-        images = calibration.cosmic_limits, calibration.robust_mean
-        self._outlier_limits = OutlierLimits(*images, noise.gain, noise.sigma, ceiling, share)
-        if np.isfinite(ceiling) and calibration.brightest <= FOURTEEN_BITS:
-            ceiling = min(ceiling, FOURTEEN_BITS)
-        near = np.float32(_NEAR * (ceiling - calibration.baseline.zero))
-        #: Signals that flag a row: a cosmic ray, or something near a ceiling.
-        self._row_limits = np.minimum(images[0] * np.float32(share), near, order="C")
+        baseline = self.calibration.baseline
+        self._find_rays = RayFinder(self.calibration)
+        self._least_gathered = least_gathered(self.calibration)
+        self._skipped = np.isnan(self.calibration.cosmic_limits)
+        self._whole_rows = ~self._skipped.any(axis=1)
+        # The kernel sees a bright sample without its offset and the trail of those before it.
+        self._largest_offset = float(np.fmax.reduce(baseline.offsets, None, initial=0))
+        self._trail = float(np.maximum(baseline.trail.taps, 0).sum())
+        self._last_limits: tuple[tuple[float, ...], Image] = (), np.zeros(0)
 
     def __call__(
         self, chunk: Chunk, levels: Levels, sums: Sums | None, prior: Planes | None = None
@@ -66,18 +69,18 @@ class Accumulator:
         geometry, calibration = self.geometry, self.calibration
         if sums is None:
             sums = Sums(geometry.zeros(N_SUMS + (self.own_term is not None)))
-        given = chunk.samples()
-        if (samples := mask_below(given, calibration.floor)) is not given:
-            sums.frames.n_under_floor += int(np.count_nonzero(given < calibration.floor))
+        samples, n_low = self._samples(chunk, levels)
+        sums.frames.n_under_floor += n_low
         sums.frames.add(chunk, levels.zero)
 
         frames = _Frames(samples, levels.zero.astype(np.float32), *geometry.moves(chunk))
         flagged = np.zeros(samples.shape[:2], bool)
         ready, left, pattern = calibration.baseline.for_kernels(samples, frames.zeros)
+        limits = self._row_limits(levels, self._wanted_from(sums))
         for plane in np.unique(frames.planes):
             add_frames(
                 ready, np.flatnonzero(frames.planes == plane), left, frames.moves, pattern,
-                self._row_limits, calibration.grid.term_shape,
+                limits, calibration.grid.term_shape,
                 (ABOVE in self.kinds, STEP in self.kinds), sums.values[plane], flagged,
             )  # fmt: skip
         if geometry.flat is not None:
@@ -85,33 +88,63 @@ class Accumulator:
         prior = np.broadcast_to(0.0, sums.values[:, 0].shape) if prior is None else prior
         self._add_own_sum(frames, prior, sums)
         if flagged.any():
-            self._add_suspects(frames, flagged, prior, sums)
+            seen = Flagged(ready, left, pattern, frames.moves, flagged)
+            rays = self._find_rays(seen, levels)
+            self._add_suspects(seen, rays, frames.planes, prior, sums)
+            sums.rays += _events(seen, rays.peaks, chunk)
+            sums.doubtful += _events(seen, rays.doubtful, chunk)
+            raw = seen if ready is samples else replace(seen, samples=samples, zeros=frames.zeros)
+            self._add_brightest(raw, rays, levels, frames.planes, sums)
         return sums
 
     def mask_cosmic_rays(self, chunk: Chunk, levels: Levels, protected: Mask) -> Cube:
         """Return the cleaned and moved frames, with NaN for all that the clean sums leave out."""
-        samples = self.calibration.samples(chunk)
-        zeros = levels.zero.astype(np.float32)
-        frames = _Frames(samples, zeros, *self.geometry.moves(chunk))
-        cleaned = self.calibration.clean(samples, zeros)
-        frame, y, x, bits, _ = self._outliers(frames, np.any(cleaned > self._row_limits, axis=2))
-        rejected = (bits & AFFECTED > 0) & ~protected[y, x]
-        cleaned = self.geometry.moved(cleaned, frames.moves)
+        samples, zeros = self._samples(chunk, levels)[0], levels.zero.astype(np.float32)
+        cleaned, moves = self.calibration.clean(samples, zeros), self.geometry.moves(chunk)[0]
+        flagged = np.any(cleaned > self._row_limits(levels, math.inf), axis=2)
+        seen = Flagged(*self.calibration.baseline.for_kernels(samples, zeros), moves, flagged)
+        frame, y, x = seen.moved(*self._counted(seen, self._find_rays(seen, levels).spoilt))
+        rejected = ~protected[y, x]
+        cleaned = self.geometry.moved(cleaned, moves)
         cleaned[frame[rejected], y[rejected], x[rejected]] = np.nan
         return cleaned
 
-    def _outliers(self, frames: _Frames, flagged: Mask) -> tuple[Array, ...]:
-        """Return the frame, the y and x after its move, the bits and the value of each outlier."""
-        pattern, limits = self.calibration.baseline.pattern, self._outlier_limits
-        found, values = flag_outliers(frames.samples, flagged, frames.zeros, pattern, limits)
-        if not self.calibration.baseline.trail.suits_kernels:
-            some, which = np.unique(found[:, 0], return_inverse=True)
-            cleaned = self.calibration.clean(read_only(frames.samples[some]), frames.zeros[some])
-            values = cleaned[which, found[:, 1], found[:, 2]]
-        counted = ~np.isnan(values + limits.cosmic_ray[found[:, 1], found[:, 2]])
-        found[:, 1:3] += frames.moves[found[:, 0]]
-        counted &= ((found[:, 1:3] >= 0) & (found[:, 1:3] < self.geometry.shape)).all(axis=1)
-        return *found[counted].T, values[counted]
+    def _samples(self, chunk: Chunk, levels: Levels) -> tuple[Cube, int]:
+        """Return the frames without what lies too low to be a measurement, and how much that is."""
+        calibration, given = self.calibration, chunk.samples()
+        offsets, sigma = calibration.baseline.offsets, calibration.grid.noise.sigma
+        samples = mask_sunk_rows(given, levels.zero, offsets, sigma)
+        if (samples := mask_below(samples, calibration.floor)) is given:
+            return given, 0
+        return samples, int(np.count_nonzero(np.isnan(samples)) - np.count_nonzero(np.isnan(given)))
+
+    def _wanted_from(self, sums: Sums) -> float:
+        """Return the signal from which samples may yet be among the brightest of ``sums``."""
+        return max(self._least_gathered, KEPT_SHARE * sums.bright.everywhere.top)
+
+    def _row_limits(self, levels: Levels, bright: float) -> Image:
+        """Return signals that flag every row with a cosmic ray, a ``bright`` or a full sample."""
+        finder = self._find_rays
+        bright = min(bright, KEPT_SHARE * (self.calibration.saturation - levels.zero.max()))
+        bright = bright * max(1 - self._trail / KEPT_SHARE, 1 / _STEPS) - self._largest_offset - 1
+        lift = finder.lifts(levels).min() // finder.noise.gain * finder.noise.gain
+        gain, bright = (
+            2 ** (np.floor(_STEPS * np.log2(max(a, 1e-3))) / _STEPS)
+            for a in (levels.gain.min(), bright)
+        )
+        key, limits = self._last_limits
+        if key != (key := (float(lift), float(gain), float(bright))):
+            # The kernel rounds in another order, and must not miss a sample by that.
+            limits = np.minimum(finder.near(finder.limits, *key[:2]) - 0.5, key[2], order="C")
+            self._last_limits = key, limits
+        return limits
+
+    def _counted(self, frames: Flagged, index: Array) -> Places:
+        """Return those of some samples, given by flat index, that are in the sums."""
+        frame, y, x = np.unravel_index(index, frames.samples.shape)
+        counted = frames.lands(frame, y, x) & ~self._skipped[y, x]
+        counted &= ~np.isnan(frames.cleaned(frame, y, x))
+        return frame[counted], y[counted], x[counted]
 
     def _add_own_sum(self, frames: _Frames, prior: Planes, sums: Sums) -> None:
         if self.own_term is None:
@@ -125,20 +158,65 @@ class Accumulator:
                 each = np.where(np.isnan(values), 0, self.own_term(values, prior[plane]))
                 sums.values[plane, OWN_SUM] += each.sum(axis=0)
 
-    def _add_suspects(self, frames: _Frames, flagged: Mask, prior: Planes, sums: Sums) -> None:
-        sums.brightest = max(sums.brightest, float(np.fmax.reduce(frames.samples[flagged], None)))
-        frame, y, x, bits, values = self._outliers(frames, flagged)
-        if not frame.size:
+    def _add_suspects(
+        self, frames: Flagged, rays: Rays, planes: PerFrame, prior: Planes, sums: Sums
+    ) -> None:
+        if not rays.peaks.size:
             return
-        if sums.suspects is None or sums.marks is None:
+        if sums.suspects is None:
             sums.suspects = np.zeros(sums.values.shape)
-            sums.marks = np.zeros((len(sums.values), len(MARKS), *self.geometry.shape), np.int32)
-        places = np.array([frames.planes[frame], y, x])
-        for kind, bit in enumerate(MARKS):
-            np.add.at(sums.marks[:, kind], tuple(places[:, bits & bit > 0]), 1)
-        where, values = tuple(places[:, bits & AFFECTED > 0]), values[bits & AFFECTED > 0]
+        _mark(sums, PEAK, _landed(frames, planes, self._counted(frames, rays.peaks)))
+        spoilt = self._counted(frames, rays.spoilt)
+        where, values = _landed(frames, planes, spoilt), frames.cleaned(*spoilt)
         each = list(terms(values, self.calibration.grid.term_shape))
         if self.own_term is not None:
             each.append(self.own_term(values, prior[where]))
         for kind, term in enumerate(each):
             np.add.at(sums.suspects[:, kind], where, term)
+
+    def _add_brightest(
+        self, frames: Flagged, rays: Rays, levels: Levels, planes: PerFrame, sums: Sums
+    ) -> None:
+        """Count the samples at the known ceiling, and gather those that may show a lower one."""
+        saturation, (_, _, width) = self.calibration.saturation, frames.samples.shape
+        zeros = np.rint(levels.zero)
+        # Each row that is counted whole and has no ray shows how high the samples go at least.
+        plain = frames.rows & self._whole_rows
+        plain[frames.moves.any(axis=1)] = False
+        plain.flat[rays.spoilt // width] = False
+        top = np.fmax.reduce(frames.highest - zeros[:, None], None, where=plain, initial=0)
+        wanted = max(self._wanted_from(sums), KEPT_SHARE * (top - 1))
+        lowest = np.minimum(zeros + wanted, saturation) - 1
+        for rows in frames.batches(frames.highest > lowest[:, None]):
+            frame, y, x = frames.above(*rows, lowest[rows[0]])
+            values, counted = frames.samples[frame, y, x], ~self._skipped[y, x]
+            suspect = np.isin(
+                np.ravel_multi_index((frame, y, x), frames.samples.shape), rays.spoilt
+            )
+            where = np.array(_landed(frames, planes, (frame, y, x)))
+            for kind, chosen in (SATURATED, ~suspect), (SATURATED_SUSPECT, suspect):
+                _mark(sums, kind, tuple(where[:, chosen & counted & (values >= saturation)]))
+            signal = np.rint(values) - zeros[frame]
+            if (chosen := counted & ~suspect & (signal >= wanted)).any():
+                pixels = np.ravel_multi_index(where[:, chosen], sums.values[:, 0].shape)
+                gains = self.calibration.grid.noise.gain * levels.gain[frame[chosen]]
+                sums.bright = sums.bright.including(pixels, signal[chosen], gains)
+
+
+def _landed(frames: Flagged, planes: PerFrame, places: Places) -> Places:
+    """Return the plane, y and x of the sums that some samples went to."""
+    frame, y, x = frames.moved(*places)
+    return planes[frame], y, x
+
+
+def _mark(sums: Sums, kind: int, where: tuple[Array, ...]) -> None:
+    if not where[0].size:
+        return
+    if sums.marks is None:
+        sums.marks = np.zeros((len(sums.values), len(MARKS), *sums.values.shape[2:]), np.int32)
+    np.add.at(sums.marks[:, kind], where, 1)
+
+
+def _events(frames: Flagged, index: Array, chunk: Chunk) -> Events:
+    frame, y, x = np.unravel_index(index, frames.samples.shape)
+    return Events(len(index), np.column_stack([chunk.index[frame], *frames.moved(frame, y, x)[1:]]))

@@ -7,19 +7,37 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from emccdproc._utils import Array, Mask, SumsByKind
+from emccdproc._utils import Array, Mask, Planes, SumsByKind
 from emccdproc._utils.arrays import box_filter
+from emccdproc.accumulate.ceiling import TOLERATED_SATURATION, Brightest, BrightPixels
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.kernel import COUNT
-from emccdproc.accumulate.outliers import FOURTEEN_BITS, HIT, NEW_HIT, SATURATED, TOP_CODE
+from emccdproc.accumulate.outliers import NEIGHBOURHOOD
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 
-#: The kinds of outlier that are counted in each pixel, in the order of `Sums.marks`.
-MARKS = (HIT, NEW_HIT, SATURATED, TOP_CODE)
-# Clipping a smaller share of a pixel's samples changes its flux by far less than that.
-_TOLERATED_SATURATION = 0.005
-_NEIGHBOURHOOD = 9
+#: What `Sums.marks` counts in each pixel: the peaks of cosmic rays, and the saturated samples
+#: that are not and that are among the suspects.
+PEAK, SATURATED, SATURATED_SUSPECT = MARKS = range(3)
+#: So many events are listed, and the others only counted.
+MOST_EVENTS = 4096
+# Each bin is searched for a ceiling, and a night may have so many.
+_MOST_BINS = 1e6
+
+
+@dataclass(frozen=True)
+class Events:
+    """How many events there were, and when and where the first of them were. Any two add."""
+
+    n: int = 0
+    #: Rows of frame number, y and x, in that order. Places are in whole pixels, after any shift.
+    listed: Array = field(default_factory=lambda: np.zeros((0, 3), np.int64))
+
+    def __add__(self, other: Self) -> Self:
+        if not other.n:
+            return self
+        rows = np.vstack([self.listed, other.listed])
+        return type(self)(self.n + other.n, rows[np.lexsort(rows.T[::-1])[:MOST_EVENTS]])
 
 
 @dataclass
@@ -27,20 +45,25 @@ class Sums:
     """
     Totals of some frames, by plane, kind and pixel.
 
-    Samples that look like cosmic rays are in ``values``, and again in ``suspects``. Only
-    the whole stack shows whether they keep coming back to one place, as a star does.
+    Samples that look like cosmic rays are in ``values``, and again in ``suspects``. Only the whole
+    stack shows whether they keep coming back to one place, as a new and narrow star does.
     """
 
     values: Array
     suspects: Array | None = None
     marks: Array | None = None
     frames: FrameTotals = field(default_factory=FrameTotals)
-    brightest: float = -math.inf
+    bright: BrightPixels = field(default_factory=BrightPixels)
+    #: The suspects' peaks, and the sharp events that are no suspects because they lie on a star.
+    rays: Events = field(default_factory=Events)
+    doubtful: Events = field(default_factory=Events)
 
     def __iadd__(self, other: Self) -> Self:
         self.values += other.values
         self.frames += other.frames
-        self.brightest = max(self.brightest, other.brightest)
+        self.bright += other.bright
+        self.rays += other.rays
+        self.doubtful += other.doubtful
         for name in ("suspects", "marks"):
             ours, theirs = getattr(self, name), getattr(other, name)
             if theirs is not None:
@@ -58,34 +81,44 @@ class CleanSums:
     #: Pixels whose suspect samples were kept, and the number of samples that were not.
     protected: Mask
     n_rejected: int = 0
+    #: Events that are as sharp as cosmic rays, but were kept because they may be starlight.
+    doubtful: Events = field(default_factory=Events)
+    #: A bin may be too short to show a ceiling that all bins together do. A pixel is saturated
+    #: if its ``reach`` passes the ceiling of the sum of their ``brightest``.
+    brightest: Brightest = field(default_factory=Brightest)
+    reach: Planes = field(default_factory=lambda: np.zeros((1, 1, 1), np.float32))
 
 
 def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry) -> CleanSums:
     """Take out the cosmic rays, and find the saturated pixels."""
-    if sums.suspects is None or sums.marks is None:
-        values = np.moveaxis(geometry.covered(sums.values), 1, 0)
-        nothing = np.zeros(values.shape[1:], bool)
-        return CleanSums(values, sums.frames, nothing, nothing[0])
-    hits, new_hits, saturated, top_code = np.moveaxis(sums.marks, 1, 0)
-    protected = _recurring(new_hits.sum(axis=0), sums.frames.n)
-    plane, y, x = np.nonzero((sums.suspects[:, COUNT] > 0) & ~protected)
-    rejected, values = sums.suspects[plane, :, y, x], sums.values.copy()
-    values[plane, :, y, x] -= rejected
-    if max(sums.brightest, calibration.brightest) == FOURTEEN_BITS:
-        saturated = saturated + top_code * np.isfinite(calibration.saturation)
-    saturated = geometry.covered(np.maximum(saturated - hits * ~protected, 0))
+    values, frames, doubtful = sums.values, sums.frames, sums.doubtful
+    protected, n_rejected = np.zeros(geometry.shape, bool), 0
+    if sums.suspects is not None and sums.marks is not None:
+        peaks = sums.marks[:, PEAK].sum(axis=0)
+        protected, listed = _recurring(peaks, frames.n), sums.rays.listed
+        doubtful += Events(int(peaks[protected].sum()), listed[protected[*listed.T[1:]]])
+        plane, y, x = np.nonzero((sums.suspects[:, COUNT] > 0) & ~protected)
+        rejected, values = sums.suspects[plane, :, y, x], values.copy()
+        values[plane, :, y, x] -= rejected
+        n_rejected = round(rejected[:, COUNT].sum())
     values = np.moveaxis(geometry.covered(values), 1, 0)
-    saturated = saturated > _TOLERATED_SATURATION * values[COUNT]
-    return CleanSums(values, sums.frames, saturated, protected, round(rejected[:, COUNT].sum()))
+
+    brightest, reach = sums.bright.everywhere, sums.bright.reach(values[COUNT], geometry)
+    ceiling = brightest.ceiling(calibration, frames.zero_sum / max(frames.n, 1), _MOST_BINS)
+    saturated = reach > ceiling if math.isfinite(ceiling) else np.zeros(reach.shape, bool)
+    if sums.marks is not None:
+        clipped = sums.marks[:, SATURATED] + sums.marks[:, SATURATED_SUSPECT] * protected
+        saturated |= geometry.covered(clipped) > TOLERATED_SATURATION * values[COUNT]
+    return CleanSums(values, frames, saturated, protected, n_rejected, doubtful, brightest, reach)
 
 
 def _recurring(events: Array, n_frames: int) -> Array:
     """Return the pixels near which hits come too often for cosmic rays."""
     if events.sum() < 3:
         return np.zeros(events.shape, bool)
-    box = box_filter(np.add, events.astype(np.float32), _NEIGHBOURHOOD)
+    box = box_filter(np.add, events.astype(np.float32), NEIGHBOURHOOD)
     typical = float(np.minimum(box, 2 * np.median(box[::3, ::3]) + 2).mean())
     counts = np.arange(3, 30 + 3 * typical)
     unlikely = counts[np.argmax(special.pdtrc(counts - 1, typical) < 0.02 / events.size)]
     often = box >= min(unlikely, max(0.15 * n_frames, 3))
-    return box_filter(np.logical_or, often, _NEIGHBOURHOOD)
+    return box_filter(np.logical_or, often, NEIGHBOURHOOD)

@@ -4,10 +4,15 @@ import math
 
 import numpy as np
 
-from emccdproc._utils import Cube, Image
-from emccdproc._utils.arrays import box_filter, read_only
+from emccdproc._utils import Array, Cube, Image, PerFrame
+from emccdproc._utils.arrays import box_filter, read_only, subsample
 from emccdproc._utils.compile import kernel
 from emccdproc.camera.noise import Noise
+
+#: A speckle's brightness is exponential, and reaches so many times its mean once in a million.
+SPECKLE_PEAK = 14
+# Even at seven rays in each frame of 128 x 128, tails cross a pixel in fewer of its frames.
+_SHARE_WITH_TAILS = 0.05
 
 
 @kernel
@@ -38,14 +43,44 @@ def mean_images(cleaned: Cube) -> tuple[Image, Image]:
     return mean, robust_mean
 
 
+def lasting_light(cleaned: Cube, robust_mean: Image, noise: Noise) -> Image:
+    """
+    Return the ``robust_mean`` of some frames without the stars that cosmic rays have feigned.
+
+    Two rays in one pixel move that mean, and would then shield themselves and any that follow.
+    """
+    light = np.fmax(robust_mean, 0)
+    # The least that a ray adds to the mean of a third of the frames.
+    least = noise.gain * _most_photons(np.zeros(())) * 3 / len(cleaned)
+    y, x = np.nonzero(light > np.median(subsample(light, 2**12)) + least / 2)
+    samples = np.sort(cleaned[:, y, x], axis=0)
+    known = np.count_nonzero(~np.isnan(samples), axis=0)
+    usual = samples[3 * known // 4, np.arange(len(y))]
+    own = samples < noise.gain * _most_photons(np.fmax(usual / noise.gain, 0))
+    # Tails may stay under that limit, but they too lie in few frames.
+    own &= np.arange(len(samples))[:, None] < (1 - _SHARE_WITH_TAILS) * known
+    mean = samples.sum(axis=0, where=own) / np.maximum(own.sum(axis=0), 1)
+    light[y, x] = np.clip(mean, 0, light[y, x])
+    return light
+
+
 def cosmic_limits(robust_mean: Image, noise: Noise, flickers: bool) -> Image:
     """Return the signal in each pixel that its own light is not expected to reach."""
-    # A speckle's brightness is exponential, and it moves.
-    factor, reach = (14, 7) if flickers else (3, 3)
+    # A speckle also moves.
+    factor, reach = (SPECKLE_PEAK, 7) if flickers else (3, 3)
     photons = box_filter(np.maximum, np.fmax(robust_mean, 0), reach) / np.float32(noise.gain)
     photons += np.float32(noise.parallel)
-    limits = noise.gain * (factor * photons + 7 * np.sqrt(2 * photons) + 20) + 8 * noise.sigma
-    return limits.astype(np.float32)
+    return (noise.gain * _most_photons(photons, factor) + 8 * noise.sigma).astype(np.float32)
+
+
+def limit_lift(sky: float, rise: PerFrame, noise: Noise) -> PerFrame:
+    """Return what a ``rise`` of even light, in photons, adds to the limits of a ``sky`` in ADU."""
+    photons = np.asarray(sky / noise.gain + noise.parallel)
+    return noise.gain * (_most_photons(np.maximum(photons + rise, 0)) - _most_photons(photons))
+
+
+def _most_photons(mean: Array, factor: float = 3) -> Array:
+    return factor * mean + 7 * np.sqrt(2 * mean) + 20
 
 
 def pile_up_level(samples: Cube, zero: float, noise: Noise) -> float | None:

@@ -6,14 +6,14 @@ from scipy import ndimage
 
 from emccdproc import simulate_frames
 from emccdproc._utils.arrays import read_only
+from emccdproc.accumulate.flagged import Flagged
 from emccdproc.accumulate.kernel import N_SUMS, add_frames, terms
-from emccdproc.accumulate.outliers import OutlierLimits, flag_outliers
 from emccdproc.bias.baseline import BiasPattern
 from emccdproc.bias.trail import trail_filter
 from emccdproc.calibration.threshold import ThresholdGrid
 from emccdproc.camera.model import noise_of
 from tests.accumulate import twins
-from tests.scenes import PAPER, star
+from tests.scenes import PAPER
 
 TERM_SHAPE = ThresholdGrid(noise_of(PAPER), 11.5, None).term_shape
 
@@ -114,51 +114,18 @@ def test_rounding_does_not_grow_with_the_frames(dtype, rng):
     np.testing.assert_allclose(sums, twins.add_frames(*arguments)[0], rtol=3e-7)
 
 
-def struck_frames(shape, rng):
-    """Return frames with spikes, tails, blobs, tracks, speckles and samples at both ceilings."""
-    values = simulate_frames(np.full(shape[1:], 0.3), PAPER, shape[0], rng=rng).data.astype(float)
-    for frame in values:
-        for kind in rng.integers(0, 6, 4):
-            y, x = rng.integers(0, shape[1:])
-            if kind == 0:
-                frame[y, x] = rng.choice([2500, 16383, 60000])
-            elif kind == 1:
-                tail = frame.ravel()[y * shape[2] + x :: rng.choice([1, -1])]
-                tail += 9000 * np.exp(-np.arange(tail.size) / rng.uniform(1, 8))
-            elif kind == 2:
-                frame[y : y + rng.integers(2, 8), x] += 3000 * 0.5 ** rng.integers(0, 4)
-            elif kind == 3:
-                frame[y : y + 2, x : x + 3] += rng.uniform(600, 2000)
-            elif kind == 4:
-                frame += 3e5 * star(shape[1:], y, x, rng.uniform(2, 4))
-            else:
-                frame[y, x] += 4000
-                frame[max(y - rng.integers(1, 7), 0) : y, x] += 600
-    return values.clip(0, 60000)
-
-
 @each_dtype
 @each_direction
-@given(
-    st.tuples(st.integers(1, 5), st.integers(1, 24), widths), trails, st.sampled_from([0.55, 1.0])
-)
-@example((30, 24, 33), (0.18,), 0.55)
-def test_flag_outliers_agrees_with_its_twin(dtype, direction, shape, trail, track_share):
-    rng = np.random.default_rng(shape)
-    samples, zeros, pattern = as_taken(struck_frames(shape, rng), dtype, trail, direction, rng)
-    cosmic_ray = rng.uniform(1500, 2500, shape[1:]).astype(np.float32)
-    cosmic_ray[rng.random(shape[1:]) < 0.03] = np.nan
-    robust_mean = rng.uniform(-5, 40, shape[1:]).astype(np.float32)
-    limits = OutlierLimits(cosmic_ray, robust_mean, 84.0, 3.9, 60000.0, track_share)
-    arguments = samples, rng.random(shape[:2]) < 0.8, zeros, pattern, limits
-
-    places, values = flag_outliers(*arguments)
-
-    expected_places, expected_values = twins.flag_outliers(*arguments)
-    np.testing.assert_array_equal(places, expected_places)
-    np.testing.assert_allclose(values, expected_values, atol=0.02)
-    if shape[0] == 30:
-        assert np.bitwise_or.reduce(places[:, 3]) == 0b11111, "Each kind of mark must occur."
+@given(st.tuples(st.integers(1, 5), st.integers(1, 9), widths), trails)
+def test_flagged_samples_are_read_as_the_twin_adds_them(dtype, direction, shape, trail):
+    samples, zeros, pattern, _ = lit_frames(
+        shape, dtype, trail, direction, np.random.default_rng(0)
+    )
+    moves, limits = np.zeros((shape[0], 2), np.int64), np.zeros(shape[1:])
+    values = Flagged(samples, zeros, pattern, moves, None).cleaned(*np.indices(shape))
+    sums, _ = twins.add_frames(samples, range(shape[0]), zeros, moves, pattern, limits, TERM_SHAPE)
+    np.testing.assert_array_equal((~np.isnan(values)).sum(axis=0), sums[0])
+    np.testing.assert_allclose(np.nansum(values, axis=0), sums[1], atol=0.02)
 
 
 @each_direction
@@ -174,7 +141,6 @@ def test_an_outlier_has_the_value_that_was_added_even_near_a_gap(gap, direction)
     arguments = samples, np.arange(1), zeros, np.zeros((1, 2), np.int64), pattern, nothing
     add_frames(*arguments, TERM_SHAPE, (True, True), sums, flagged)
 
-    everything = OutlierLimits(nothing + np.inf, nothing, 84.0, 3.9, 0.0, 1.0)
-    found, values = flag_outliers(samples, flagged, zeros, pattern, everything)
-    assert len(values) == 5
-    np.testing.assert_allclose(np.nan_to_num(values), sums[1, 0, found[:, 2]], atol=1e-3)
+    frames = Flagged(samples, zeros, pattern, np.zeros((1, 2), np.int64), flagged)
+    values = frames.cleaned(*np.indices(samples.shape))
+    np.testing.assert_allclose(np.nan_to_num(values[0]), sums[1], atol=1e-3)
