@@ -14,7 +14,7 @@ from emccdproc.calibration.contrast import measure_contrast
 from emccdproc.calibration.first_look import FirstLook
 from emccdproc.calibration.frame_zeros import camera_at
 from emccdproc.calibration.levels import Readings
-from emccdproc.calibration.limits import cosmic_limits, mask_below, pile_up_level
+from emccdproc.calibration.limits import cosmic_limits, lasting_light, mask_below, pile_up_level
 from emccdproc.calibration.meter import FrameMeter
 from emccdproc.calibration.mismatch import check_noise_floor
 from emccdproc.calibration.options import CountOptions
@@ -190,8 +190,9 @@ def calibrate(
     gradient, meter = cic_map(model, part.shape), FrameMeter(baseline, noise)
     if blank is not None:
         meter = look.meter(baseline, frame_zeros, on_sky, blank)
+    light = lasting_light(first.cleaned, robust_mean, noise)
     return Calibration(
-        options, zero, on_sky, len(samples), grid, hot, overscan, np.fmax(robust_mean, 0), limits,
+        options, zero, on_sky, len(samples), grid, hot, overscan, light, limits,
         floor, saturation, brightest, contrast, exposure, dark_current,
         gradient if gradient.any() else None, offset_error, treatment, meter,
     )  # fmt: skip
@@ -269,7 +270,8 @@ def _saturation(
     if not zero.raw:
         stated += zero.baseline.zero - options.model.bias - 8 * noise.sigma
     if dtype.kind in "ui":
-        stated = min(stated, np.iinfo(dtype).max)
+        # Sixteen bits with a sign may hold unsigned samples.
+        stated = min(stated, 65535 if dtype.itemsize == 2 else np.iinfo(dtype).max)
     return min(stated, pile_up_level(samples, zero.baseline.zero, noise) or math.inf)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from emccdproc._utils import Array, Cube, FrameNumbers, Mask, PerFrame, Shape, Shifts
 from emccdproc._utils.arrays import read_only
 from emccdproc.io.parts import ArrayPart, BinaryPart, Part, Reader, naming_damage
+from emccdproc.io.wrapped import unwrap
 
 _SAMPLES_IN_HEAD = 2**22
 _SIGMA_POWERS = {"std": 1, "var": 0.5, "ivar": -0.5}
@@ -58,6 +59,8 @@ class Chunk:
             values = np.where(np.abs(values) >= largest, np.float32(np.nan), values)
         if self.mask is not None:
             values[self.mask] = np.nan
+        if self.data.dtype.kind == "i" and self.data.dtype.itemsize == 2:
+            unwrap(values)
         return read_only(values)
 
 
