@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from emccdproc._utils import Array, Mask, Pixels, Planes
+from emccdproc.accumulate.ceiling import Brightest
 from emccdproc.accumulate.geometry import divide_by_flat
 from emccdproc.accumulate.kernel import COUNT, SIGNAL
 from emccdproc.accumulate.sums import CleanSums
@@ -43,6 +44,9 @@ class Estimate:
     saturated: Mask
     #: The flat field's response and its error, if there is one.
     flat: Array | None
+    #: What is needed to find a ceiling in all bins together, as in `CleanSums`.
+    brightest: Brightest
+    reach: Planes
 
     @property
     def mask(self) -> Mask:
@@ -103,7 +107,8 @@ def estimate(
 
     photons = unbiased if estimator is reference else estimator.total(sums.values)
     pixels = np.arange(count.shape[1])[:, None], np.arange(count.shape[2])
-    arrays = photons, proportional, count, flux, sums.saturated, flat
+    reach = np.broadcast_to(sums.reach, count.shape)
+    arrays = photons, proportional, count, flux, sums.saturated, flat, sums.brightest, reach
     return Estimate(sums.frames, sums.n_rejected, pixels, *arrays), evidence
 
 
