@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from emccdproc._utils import Array, Cube, Image, PerFrame
-from emccdproc._utils.arrays import box_filter, read_only, subsample
+from emccdproc._utils.arrays import box_filter, read_only
 from emccdproc._utils.compile import kernel
+from emccdproc._utils.significance import critical_sigmas
 from emccdproc.camera.noise import Noise
 
 #: A speckle's brightness is exponential, and reaches so many times its mean once in a million.
@@ -50,9 +51,9 @@ def lasting_light(cleaned: Cube, robust_mean: Image, noise: Noise) -> Image:
     Two rays in one pixel move that mean, and would then shield themselves and any that follow.
     """
     light = np.fmax(robust_mean, 0)
-    # The least that a ray adds to the mean of a third of the frames.
-    least = noise.gain * _most_photons(np.zeros(())) * 3 / len(cleaned)
-    y, x = np.nonzero(light > np.median(subsample(light, 2**12)) + least / 2)
+    # Only what stands out matters. The root of twice a pixel's photons has a deviation of one.
+    roots = np.sqrt(light * np.float32(2 * len(cleaned) / noise.gain))
+    y, x = np.nonzero(roots - box_filter(np.minimum, roots, 5) > critical_sigmas(9))
     samples = np.sort(cleaned[:, y, x], axis=0)
     known = np.count_nonzero(~np.isnan(samples), axis=0)
     usual = samples[3 * known // 4, np.arange(len(y))]
