@@ -41,6 +41,8 @@ _WIDTH_TRIALS = len(_TAPERS) * 5 * 4
 _STAR_STEP = 0.15
 # A cliff keeps less than this, which is well under what the first dark ring of a telescope has.
 _CLIFF = 0.02
+# Four directions, three slopes and each step of the window; and the rim as a whole.
+_CLIFF_TRIALS = 4 * 3 * (2 * REACH - 1) + 1
 # The rim of a saturated star grows steeper with its flat top, and past so many pixels it looks like
 # a ray from close by. They have this share of the peak, even with a soft ceiling or a trail.
 _LARGEST_TOP, _FLAT = 9, 0.7
@@ -173,8 +175,22 @@ def _has_cliff(light: Cube, noise: Array) -> Mask:
     top = np.maximum(profiles[..., 2:], 0)
     # Two steps must be dark, so that a dead column makes no cliff.
     foot, under = np.maximum(profiles[..., 1:-1] + profiles[..., :-2], 0), 3 * noise[:, None]
+    cliffs = _drops(top, foot, under) & (2 * top > profiles.max(axis=(0, 2))[:, None])
+    # A faint blob shows its cliff only along its whole rim.
+    high = 2 * light > light[:, REACH, REACH, None, None]
+    inner, outer, length = np.zeros((3, len(light)))
+    for values, inside in (light, high), (light.swapaxes(1, 2), high.swapaxes(1, 2)):
+        for own, beside in (np.s_[:, 1:], np.s_[:, :-1]), (np.s_[:, :-1], np.s_[:, 1:]):
+            rim = inside[own] & ~inside[beside]
+            inner += (values[own] * rim).sum(axis=(1, 2))
+            outer += (values[beside] * rim).sum(axis=(1, 2))
+            length += rim.sum(axis=(1, 2))
+    all_round = _drops(np.maximum(inner, 0), np.maximum(outer, 0), length * noise / 2)
+    return np.asarray(cliffs.any(axis=(0, 2)) | all_round)
+
+
+def _drops(top: Array, foot: Array, under: Array) -> Mask:
+    """Tell where the light falls as a cliff, given the even light that is as noisy as the foot."""
     missing = np.sqrt(_STAR_STEP * top + under) - np.sqrt(foot + under)
-    cliffs = missing > critical_sigmas(len(top) * top.shape[-1]) * math.sqrt((1 + _STAR_STEP) / 2)
-    cliffs &= foot < _CLIFF * top + np.sqrt(under)
-    cliffs &= 2 * top > profiles.max(axis=(0, 2))[:, None]
-    return np.asarray(cliffs.any(axis=(0, 2)))
+    clear = missing > critical_sigmas(_CLIFF_TRIALS) * math.sqrt((1 + _STAR_STEP) / 2)
+    return np.asarray(clear & (foot < _CLIFF * top + np.sqrt(under)))
