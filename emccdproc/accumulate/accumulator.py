@@ -92,6 +92,7 @@ class Accumulator:
             rays = self._find_rays(seen, levels)
             self._add_suspects(seen, rays, frames.planes, prior, sums)
             sums.rays += _events(seen, rays.peaks, chunk)
+            sums.flashes += _events(seen, rays.flashes, chunk)
             sums.doubtful += _events(seen, rays.doubtful, chunk)
             raw = seen if ready is samples else replace(seen, samples=samples, zeros=frames.zeros)
             self._add_brightest(raw, rays, levels, frames.planes, sums)

@@ -38,6 +38,8 @@ class Rays(NamedTuple):
     #: The peak of each ray, and of each sharp event that was left alone because it is on a star.
     peaks: Array
     doubtful: Array
+    #: The peaks that pass their limit and have the shape of starlight.
+    flashes: Array
 
 
 class RayFinder:
@@ -69,7 +71,7 @@ class RayFinder:
         lifts, gains = self.lifts(levels), levels.gain
         lowest = self.near(self.lowest_limits, lifts[:, None], gains[:, None])
         lowest += frames.zeros[:, None] + self.lowest_offsets
-        found = [Rays(*np.zeros((3, 0), np.intp))]
+        found = [Rays(*np.zeros((4, 0), np.intp))]
         for rows in frames.batches(frames.highest > lowest):
             frame, y, x = frames.above(*rows, lowest[rows])
             near = self.near(self.limits[y, x], lifts[frame], gains[frame])
@@ -95,20 +97,21 @@ class RayFinder:
         sharp[sharp] = self._sharp(frames, levels, _some(bright, sharp))
         tailed = self._tailed(frames, levels, bright, large & (leader == own) & ~sharp)
         owner = np.where(tailed[leader], leader, owner)
-        if not (sharp := sharp | tailed).any():
-            return Rays(*np.zeros((3, 0), np.intp))
+        sharp, index = sharp | tailed, np.ravel_multi_index(bright, shape)
+        flashes = index[(leader == own) & (heights > 1) & ~sharp]
+        if not sharp.any():
+            return Rays(own[:0], own[:0], own[:0], flashes)
         led = large & (owner == own) & sharp[leader] & ~sharp
         sharp[led] = self._sharp(frames, levels, _some(bright, led))
         peaks = own[sharp]
         kept = self._on_narrow_star(*_some(bright, peaks)[1:]) & _is_round(bright, owner)[peaks]
         doubtful, peaks = peaks[kept & (heights[peaks] > 1)], peaks[~kept]
-        index = np.ravel_multi_index(bright, shape)
         if not peaks.size:
-            return Rays(peaks, peaks, index[doubtful])
+            return Rays(peaks, peaks, index[doubtful], flashes)
         spoilt = self._spoilt(frames, levels, _some(bright, np.isin(owner, peaks)))
         # A long track has several peaks, and must not pass for hits that recur.
         peaks = peaks[np.unique(_peaks_of(_some(bright, peaks), (NEIGHBOURHOOD - 1,), shape)[0])]
-        return Rays(spoilt, index[peaks], index[doubtful])
+        return Rays(spoilt, index[peaks], index[doubtful], flashes)
 
     def _sharp(self, frames: Flagged, levels: Levels, peaks: Places) -> Mask:
         sharp = np.zeros(len(peaks[0]), bool)

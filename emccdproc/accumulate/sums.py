@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from emccdproc._utils import Array, Mask, Planes, SumsByKind
+from emccdproc._utils import Array, Mask, Planes, Shape, SumsByKind
 from emccdproc._utils.arrays import box_filter
 from emccdproc.accumulate.ceiling import TOLERATED_SATURATION, Brightest, BrightPixels
 from emccdproc.accumulate.geometry import Geometry
@@ -23,6 +23,8 @@ PEAK, SATURATED, SATURATED_SUSPECT = MARKS = range(3)
 MOST_EVENTS = 4096
 # Each bin is searched for a ceiling, and a night may have so many.
 _MOST_BINS = 1e6
+# Two events may be a coincidence.
+_SEVERAL = 3
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Sums:
     #: The suspects' peaks, and the sharp events that are no suspects because they lie on a star.
     rays: Events = field(default_factory=Events)
     doubtful: Events = field(default_factory=Events)
+    #: Events that pass the limit and have the shape of starlight.
+    flashes: Events = field(default_factory=Events)
 
     def __iadd__(self, other: Self) -> Self:
         self.values += other.values
@@ -64,6 +68,7 @@ class Sums:
         self.bright += other.bright
         self.rays += other.rays
         self.doubtful += other.doubtful
+        self.flashes += other.flashes
         for name in ("suspects", "marks"):
             ours, theirs = getattr(self, name), getattr(other, name)
             if theirs is not None:
@@ -81,7 +86,7 @@ class CleanSums:
     #: Pixels whose suspect samples were kept, and the number of samples that were not.
     protected: Mask
     n_rejected: int = 0
-    #: Events that are as sharp as cosmic rays, but were kept because they may be starlight.
+    #: Events that may be cosmic rays, but were kept because they may be starlight.
     doubtful: Events = field(default_factory=Events)
     #: A bin may be too short to show a ceiling that all bins together do. A pixel is saturated
     #: if its ``reach`` passes the ceiling of the sum of their ``brightest``.
@@ -97,6 +102,7 @@ def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry)
         peaks = sums.marks[:, PEAK].sum(axis=0)
         protected, listed = _recurring(peaks, frames.n), sums.rays.listed
         doubtful += Events(int(peaks[protected].sum()), listed[protected[*listed.T[1:]]])
+        doubtful += _strewn(sums.flashes, int(peaks[~protected].sum()), geometry.shape)
         plane, y, x = np.nonzero((sums.suspects[:, COUNT] > 0) & ~protected)
         rejected, values = sums.suspects[plane, :, y, x], values.copy()
         values[plane, :, y, x] -= rejected
@@ -112,9 +118,23 @@ def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry)
     return CleanSums(values, frames, saturated, protected, n_rejected, doubtful, brightest, reach)
 
 
+def _strewn(flashes: Events, n_rays: int, shape: Shape) -> Events:
+    """
+    Return the lone flashes, if they come as the cosmic rays do: at several places, and fewer.
+
+    Charge diffuses so far in some detectors that their widest rays have the shape of stars.
+    """
+    if flashes.n < _SEVERAL:
+        return Events()
+    places, counts = tuple(flashes.listed.T[1:]), np.zeros(shape, np.float32)
+    np.add.at(counts, places, 1)
+    lone = flashes.listed[box_filter(np.add, counts, NEIGHBOURHOOD)[places] == 1]
+    return Events(len(lone), lone) if _SEVERAL <= len(lone) < n_rays else Events()
+
+
 def _recurring(events: Array, n_frames: int) -> Array:
     """Return the pixels near which hits come too often for cosmic rays."""
-    if events.sum() < 3:
+    if events.sum() < _SEVERAL:
         return np.zeros(events.shape, bool)
     box = box_filter(np.add, events.astype(np.float32), NEIGHBOURHOOD)
     typical = float(np.minimum(box, 2 * np.median(box[::3, ::3]) + 2).mean())

@@ -12,7 +12,7 @@ from emccdproc.camera.noise import Noise
 
 #: A speckle's brightness is exponential, and reaches so many times its mean once in a million.
 SPECKLE_PEAK = 14
-# Even at seven rays in each frame of 128 x 128, tails cross a pixel in fewer of its frames.
+# Even at a ray in each frame of 128 x 128, tails cross a pixel in fewer of its frames.
 _SHARE_WITH_TAILS = 0.05
 
 

@@ -142,6 +142,18 @@ def test_a_narrow_star_that_appears_is_kept_and_listed():
     assert sums.doubtful.listed.tolist() == [[n, 20, 12] for n in range(30)]
 
 
+@pytest.mark.parametrize(("n_flashes", "n_rays", "n_listed"), [(4, 9, 4), (4, 0, 0), (1, 9, 0)])
+def test_flashes_that_are_strewn_among_rays_are_kept_and_listed(n_flashes, n_rays, n_listed):
+    light = np.full((60, SIDE, SIDE), 0.05)
+    for n in range(n_flashes):
+        light[n] += 900 * star(5, 4 + 10 * n, 2.5)
+    for n in range(n_rays):
+        light[10 + n, 16 + 10 * (n // 4), 4 + 10 * (n % 4)] += 200
+    sums = on_sky().sums(HIGH.expose(light))
+    assert sums.doubtful.listed[:, 0].tolist() == list(range(n_listed))
+    np.testing.assert_array_equal(sums.values[COUNT, 0, :11], 60)
+
+
 def test_the_list_of_events_is_bounded():
     rows = np.column_stack([np.arange(3 * MOST_EVENTS)] * 3)
     total = sum((Events(len(some), some) for some in np.split(rows, 6)[::-1]), Events())
