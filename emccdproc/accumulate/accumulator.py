@@ -14,7 +14,7 @@ from emccdproc.accumulate.flagged import Flagged, Places
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.accumulate.kernel import ABOVE, N_SUMS, OWN_SUM, STEP, add_frames, terms
 from emccdproc.accumulate.outliers import RayFinder, Rays
-from emccdproc.accumulate.sums import MARKS, PEAK, SATURATED, SATURATED_SUSPECT, Events, Sums
+from emccdproc.accumulate.sums import FLASH, MARKS, PEAK, SATURATED, SATURATED_SUSPECT, Events, Sums
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.limits import mask_below
@@ -98,16 +98,19 @@ class Accumulator:
             self._add_brightest(raw, rays, levels, frames.planes, sums)
         return sums
 
-    def mask_cosmic_rays(self, chunk: Chunk, levels: Levels, protected: Mask) -> Cube:
+    def mask_cosmic_rays(
+        self, chunk: Chunk, levels: Levels, protected: Mask, strewn: Mask | None = None
+    ) -> Cube:
         """Return the cleaned and moved frames, with NaN for all that the clean sums leave out."""
         samples, zeros = self._samples(chunk, levels)[0], levels.zero.astype(np.float32)
         cleaned, moves = self.calibration.clean(samples, zeros), self.geometry.moves(chunk)[0]
         flagged = np.any(cleaned > self._row_limits(levels, math.inf), axis=2)
         seen = Flagged(*self.calibration.baseline.for_kernels(samples, zeros), moves, flagged)
-        frame, y, x = seen.moved(*self._counted(seen, self._find_rays(seen, levels).spoilt))
-        rejected = ~protected[y, x]
-        cleaned = self.geometry.moved(cleaned, moves)
-        cleaned[frame[rejected], y[rejected], x[rejected]] = np.nan
+        rays, cleaned = self._find_rays(seen, levels), self.geometry.moved(cleaned, moves)
+        for index, guilty in (rays.spoilt, ~protected), (rays.flashed, strewn):
+            if guilty is not None:
+                frame, y, x = seen.moved(*self._counted(seen, index))
+                cleaned[frame[guilty[y, x]], y[guilty[y, x]], x[guilty[y, x]]] = np.nan
         return cleaned
 
     def _samples(self, chunk: Chunk, levels: Levels) -> tuple[Cube, int]:
@@ -162,18 +165,27 @@ class Accumulator:
     def _add_suspects(
         self, frames: Flagged, rays: Rays, planes: PerFrame, prior: Planes, sums: Sums
     ) -> None:
-        if not rays.peaks.size:
-            return
-        if sums.suspects is None:
-            sums.suspects = np.zeros(sums.values.shape)
-        _mark(sums, PEAK, _landed(frames, planes, self._counted(frames, rays.peaks)))
-        spoilt = self._counted(frames, rays.spoilt)
+        for kind, peaks in (PEAK, rays.peaks), (FLASH, rays.flashes):
+            _mark(sums, kind, _landed(frames, planes, self._counted(frames, peaks)))
+        if rays.peaks.size:
+            sums.suspects = self._with_terms(sums.suspects, frames, rays.spoilt, planes, prior)
+        if rays.flashes.size:
+            sums.flashed = self._with_terms(sums.flashed, frames, rays.flashed, planes, prior)
+
+    def _with_terms(
+        self, total: Array | None, frames: Flagged, index: Array, planes: PerFrame, prior: Planes
+    ) -> Array:
+        """Add what some samples have given to the sums to a ``total``, or to a new one."""
+        if total is None:
+            total = self.geometry.zeros(N_SUMS + (self.own_term is not None))
+        spoilt = self._counted(frames, index)
         where, values = _landed(frames, planes, spoilt), frames.cleaned(*spoilt)
         each = list(terms(values, self.calibration.grid.term_shape))
         if self.own_term is not None:
             each.append(self.own_term(values, prior[where]))
         for kind, term in enumerate(each):
-            np.add.at(sums.suspects[:, kind], where, term)
+            np.add.at(total[:, kind], where, term)
+        return total
 
     def _add_brightest(
         self, frames: Flagged, rays: Rays, levels: Levels, planes: PerFrame, sums: Sums

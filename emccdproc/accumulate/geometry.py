@@ -8,6 +8,7 @@ import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shape, Shifts, SumsByKind
+from emccdproc._utils.arrays import aligned_zeros
 from emccdproc._utils.validators import check_count
 from emccdproc.io.stack import LARGEST_VALUE, Chunk
 
@@ -121,7 +122,7 @@ class Geometry:
 
     def zeros(self, n_kinds: int) -> Array:
         """Return empty sums by plane, kind and pixel. A flat has three more kinds at the end."""
-        return np.zeros((self.upsample**2, n_kinds + 3 * (self.flat is not None), *self.shape))
+        return aligned_zeros((self.upsample**2, n_kinds + 3 * (self.flat is not None), *self.shape))
 
     def add_flat(self, sums: Array, chunk: Chunk, counted: Mask) -> None:
         """Add the flat, its error and 1 for the ``counted`` samples, or pixels of every frame."""

@@ -7,7 +7,14 @@ import numpy as np
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame
 from emccdproc._utils.arrays import subsample
 from emccdproc.accumulate.flagged import Flagged, Places
-from emccdproc.accumulate.sharpness import REACH, ends_in_a_cliff, is_narrow_star, is_sharp
+from emccdproc.accumulate.sharpness import (
+    REACH,
+    ends_in_a_cliff,
+    is_compact,
+    is_narrow_star,
+    is_sharp,
+    is_star,
+)
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.limits import limit_lift
@@ -38,8 +45,10 @@ class Rays(NamedTuple):
     #: The peak of each ray, and of each sharp event that was left alone because it is on a star.
     peaks: Array
     doubtful: Array
-    #: The peaks that pass their limit and have the shape of starlight.
+    #: The peaks of compact flashes where no star is, and the further samples that they would
+    #: have spoilt if they turn out to be rays.
     flashes: Array
+    flashed: Array
 
 
 class RayFinder:
@@ -71,7 +80,7 @@ class RayFinder:
         lifts, gains = self.lifts(levels), levels.gain
         lowest = self.near(self.lowest_limits, lifts[:, None], gains[:, None])
         lowest += frames.zeros[:, None] + self.lowest_offsets
-        found = [Rays(*np.zeros((4, 0), np.intp))]
+        found = [Rays(*np.zeros((len(Rays._fields), 0), np.intp))]
         for rows in frames.batches(frames.highest > lowest):
             frame, y, x = frames.above(*rows, lowest[rows])
             near = self.near(self.limits[y, x], lifts[frame], gains[frame])
@@ -98,20 +107,24 @@ class RayFinder:
         tailed = self._tailed(frames, levels, bright, large & (leader == own) & ~sharp)
         owner = np.where(tailed[leader], leader, owner)
         sharp, index = sharp | tailed, np.ravel_multi_index(bright, shape)
-        flashes = index[(leader == own) & (heights > 1) & ~sharp]
+        lone = (leader == own) & (heights > 1) & ~sharp
+        lone[lone] = self._may_be_wide_rays(frames, levels, _some(bright, lone))
+        flashes, flashed = index[lone], own[:0]
+        if lone.any():
+            flashed = self._spoilt(frames, levels, _some(bright, lone[leader]))
         if not sharp.any():
-            return Rays(own[:0], own[:0], own[:0], flashes)
+            return Rays(own[:0], own[:0], own[:0], flashes, flashed)
         led = large & (owner == own) & sharp[leader] & ~sharp
         sharp[led] = self._sharp(frames, levels, _some(bright, led))
         peaks = own[sharp]
         kept = self._on_narrow_star(*_some(bright, peaks)[1:]) & _is_round(bright, owner)[peaks]
         doubtful, peaks = peaks[kept & (heights[peaks] > 1)], peaks[~kept]
         if not peaks.size:
-            return Rays(peaks, peaks, index[doubtful], flashes)
+            return Rays(peaks, peaks, index[doubtful], flashes, flashed)
         spoilt = self._spoilt(frames, levels, _some(bright, np.isin(owner, peaks)))
         # A long track has several peaks, and must not pass for hits that recur.
         peaks = peaks[np.unique(_peaks_of(_some(bright, peaks), (NEIGHBOURHOOD - 1,), shape)[0])]
-        return Rays(spoilt, index[peaks], index[doubtful], flashes)
+        return Rays(spoilt, index[peaks], index[doubtful], flashes, np.setdiff1d(flashed, spoilt))
 
     def _sharp(self, frames: Flagged, levels: Levels, peaks: Places) -> Mask:
         sharp = np.zeros(len(peaks[0]), bool)
@@ -156,8 +169,20 @@ class RayFinder:
         photons = frames.cleaned(frame[:, None, None], rows, columns) / gain[:, None, None]
         return np.where(known, photons, np.nan), (self.noise.sigma / gain) ** 2
 
+    def _may_be_wide_rays(self, frames: Flagged, levels: Levels, peaks: Places) -> Mask:
+        """Tell which flashes are compact, and lie where the first frames show no star."""
+        if not peaks[0].size:
+            return np.zeros(0, bool)
+        chosen = ~is_star(*self._mean_photons(*peaks[1:]))
+        chosen[chosen] = is_compact(*self._photons(frames, levels, *_some(peaks, chosen)))
+        return chosen
+
     def _on_narrow_star(self, y: Array, x: Array) -> Mask:
         """Tell which pixels touch a star that may itself be as sharp as a ray."""
+        return is_narrow_star(*self._mean_photons(y, x))
+
+    def _mean_photons(self, y: Array, x: Array) -> tuple[Cube, Array]:
+        """Return windows on the first frames' sum, around the brightest pixel beside each."""
         rows, columns, known = _windows(y, x, self.limits, reach=1)
         beside = np.where(known, self.mean[rows, columns], -1).reshape(len(y), 9)
         (up, across), each = np.divmod(beside.argmax(axis=1), 3), np.arange(len(y))
@@ -165,7 +190,7 @@ class RayFinder:
         n_frames = _MEDIAN_EFFICIENCY * self.n_frames
         windows = np.where(known, self.mean[rows, columns] * n_frames / self.noise.gain, np.nan)
         variance = n_frames * self.noise.dark_variance / self.noise.gain**2
-        return is_narrow_star(windows, np.full(len(y), variance))
+        return windows, np.full(len(y), variance)
 
     def _light(self, levels: Levels, frame: Array, y: Array, x: Array) -> Array:
         """Return the signal that samples are expected to have."""

@@ -30,6 +30,8 @@ _STAR_FWHM = 2.0
 # Real stars are no Gaussians, and a bright one shows that clearly. So a ray must also measure
 # less than this.
 _RAY_FWHM = 1.5
+# Charge that diffuses through 8 microns into pixels of 13 seldom spreads wider than this.
+_DIFFUSED_FWHM = 4.0
 # A small taper shuts out sky, stars and tails, and a large one takes in more of a track.
 _TAPERS = np.exp(-(_Y**2 + _X**2) / (2 * np.array([0.8, 1.3, 2.5])[:, None, None] ** 2))
 _MOMENTS = np.array([*(_TAPERS * a for a in (1, _Y, _X, _Y**2, _X**2, _Y * _X)), _TAPERS**2])
@@ -78,13 +80,27 @@ def ends_in_a_cliff(windows: Cube, read_variance: Array) -> Mask:
     return np.asarray(cliff & ~np.isnan(windows).any(axis=(1, 2)))
 
 
-def is_narrow_star(windows: Cube, read_variance: Array) -> Mask:
-    """Tell which windows have at their centre a star that measures under two pixels."""
+def is_star(windows: Cube, read_variance: Array) -> Mask:
+    """Tell which windows have a star at their centre."""
     light, noise = _above_even_light(windows, read_variance, math.inf)
     # The root of amplified light has a variance of a half. The centre is the brightest of nine.
     height = np.sqrt(2 * np.maximum(light[:, REACH, REACH], 0) + noise) - np.sqrt(noise)
-    up, across, *_ = _widths(light)
-    return (height > critical_sigmas(9)) & ((up + across) / 2 < _STAR_WIDTH)[:, 1]
+    return np.asarray(height > critical_sigmas(9))
+
+
+def is_narrow_star(windows: Cube, read_variance: Array) -> Mask:
+    """Tell which windows have at their centre a star that measures under two pixels."""
+    up, across, *_ = _widths(_above_even_light(windows, read_variance, math.inf)[0])
+    return is_star(windows, read_variance) & ((up + across) / 2 < _STAR_WIDTH)[:, 1]
+
+
+def is_compact(windows: Cube, read_variance: Array) -> Mask:
+    """Tell which events are, across some direction, no wider than diffusion can make a ray."""
+    if not len(windows):
+        return np.zeros(0, bool)
+    up, across, both, *_ = _widths(_above_even_light(windows, read_variance, math.inf)[0])
+    least = (up + across) / 2 - np.hypot((up - across) / 2, both)
+    return np.asarray((least < _DIFFUSED_WIDTH).any(axis=1))
 
 
 def _unlit(windows: Cube) -> Array:
@@ -132,7 +148,9 @@ def _star(fwhm: float) -> Image:
 
 
 _STAR = _star(_STAR_FWHM)
-_STAR_WIDTH, _RAY_WIDTH = _widths(np.array([_STAR, _star(_RAY_FWHM)]))[0]
+_STAR_WIDTH, _RAY_WIDTH, _DIFFUSED_WIDTH = _widths(
+    np.array([_STAR, _star(_RAY_FWHM), _star(_DIFFUSED_FWHM)])
+)[0]
 
 
 def _is_thin(light: Cube, noise: Array, on_edge: Mask) -> Mask:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from emccdproc._utils import Array, Mask, Planes, Shape, SumsByKind
+from emccdproc._utils import Array, Mask, Planes, SumsByKind
 from emccdproc._utils.arrays import box_filter
 from emccdproc.accumulate.ceiling import TOLERATED_SATURATION, Brightest, BrightPixels
 from emccdproc.accumulate.geometry import Geometry
@@ -16,9 +16,9 @@ from emccdproc.accumulate.outliers import NEIGHBOURHOOD
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 
-#: What `Sums.marks` counts in each pixel: the peaks of cosmic rays, and the saturated samples
-#: that are not and that are among the suspects.
-PEAK, SATURATED, SATURATED_SUSPECT = MARKS = range(3)
+#: What `Sums.marks` counts in each pixel: the peaks of cosmic rays and of lone flashes, and the
+#: saturated samples that are not and that are among the suspects.
+PEAK, FLASH, SATURATED, SATURATED_SUSPECT = MARKS = range(4)
 #: So many events are listed, and the others only counted.
 MOST_EVENTS = 4096
 # Each bin is searched for a ceiling, and a night may have so many.
@@ -48,18 +48,19 @@ class Sums:
     Totals of some frames, by plane, kind and pixel.
 
     Samples that look like cosmic rays are in ``values``, and again in ``suspects``. Only the whole
-    stack shows whether they keep coming back to one place, as a new and narrow star does.
+    stack shows whether they keep coming back to one place, as a new and narrow star does. Flashes
+    where no star is are in ``flashed`` in the same way, since they may be rays that have spread.
     """
 
     values: Array
     suspects: Array | None = None
+    flashed: Array | None = None
     marks: Array | None = None
     frames: FrameTotals = field(default_factory=FrameTotals)
     bright: BrightPixels = field(default_factory=BrightPixels)
     #: The suspects' peaks, and the sharp events that are no suspects because they lie on a star.
     rays: Events = field(default_factory=Events)
     doubtful: Events = field(default_factory=Events)
-    #: Events that pass the limit and have the shape of starlight.
     flashes: Events = field(default_factory=Events)
 
     def __iadd__(self, other: Self) -> Self:
@@ -69,7 +70,7 @@ class Sums:
         self.rays += other.rays
         self.doubtful += other.doubtful
         self.flashes += other.flashes
-        for name in ("suspects", "marks"):
+        for name in ("suspects", "flashed", "marks"):
             ours, theirs = getattr(self, name), getattr(other, name)
             if theirs is not None:
                 setattr(self, name, theirs if ours is None else np.add(ours, theirs, out=ours))
@@ -86,6 +87,8 @@ class CleanSums:
     #: Pixels whose suspect samples were kept, and the number of samples that were not.
     protected: Mask
     n_rejected: int = 0
+    #: Pixels whose lone flashes were taken for rays, if any were.
+    strewn: Mask | None = None
     #: Events that may be cosmic rays, but were kept because they may be starlight.
     doubtful: Events = field(default_factory=Events)
     #: A bin may be too short to show a ceiling that all bins together do. A pixel is saturated
@@ -97,16 +100,18 @@ class CleanSums:
 def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry) -> CleanSums:
     """Take out the cosmic rays, and find the saturated pixels."""
     values, frames, doubtful = sums.values, sums.frames, sums.doubtful
-    protected, n_rejected = np.zeros(geometry.shape, bool), 0
+    protected, strewn, n_rejected = np.zeros(geometry.shape, bool), None, 0
     if sums.suspects is not None and sums.marks is not None:
-        peaks = sums.marks[:, PEAK].sum(axis=0)
+        peaks, flashes = sums.marks[:, [PEAK, FLASH]].sum(axis=0)
         protected, listed = _recurring(peaks, frames.n), sums.rays.listed
         doubtful += Events(int(peaks[protected].sum()), listed[protected[*listed.T[1:]]])
-        doubtful += _strewn(sums.flashes, int(peaks[~protected].sum()), geometry.shape)
-        plane, y, x = np.nonzero((sums.suspects[:, COUNT] > 0) & ~protected)
-        rejected, values = sums.suspects[plane, :, y, x], values.copy()
-        values[plane, :, y, x] -= rejected
-        n_rejected = round(rejected[:, COUNT].sum())
+        strewn = _strewn(flashes, sums.flashes, int(peaks[~protected].sum()), frames.n)
+        values = values.copy()
+        for suspects, guilty in (sums.suspects, ~protected), (sums.flashed, strewn):
+            if suspects is not None and guilty is not None:
+                plane, y, x = np.nonzero((suspects[:, COUNT] > 0) & guilty)
+                values[plane, :, y, x] -= suspects[plane, :, y, x]
+                n_rejected += round(suspects[plane, COUNT, y, x].sum())
     values = np.moveaxis(geometry.covered(values), 1, 0)
 
     brightest, reach = sums.bright.everywhere, sums.bright.reach(values[COUNT], geometry)
@@ -115,21 +120,29 @@ def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry)
     if sums.marks is not None:
         clipped = sums.marks[:, SATURATED] + sums.marks[:, SATURATED_SUSPECT] * protected
         saturated |= geometry.covered(clipped) > TOLERATED_SATURATION * values[COUNT]
-    return CleanSums(values, frames, saturated, protected, n_rejected, doubtful, brightest, reach)
+    found = n_rejected, strewn, doubtful, brightest, reach
+    return CleanSums(values, frames, saturated, protected, *found)
 
 
-def _strewn(flashes: Events, n_rays: int, shape: Shape) -> Events:
+def _strewn(flashes: Array, events: Events, n_rays: int, n_frames: int) -> Mask | None:
     """
-    Return the lone flashes, if they come as the cosmic rays do: at several places, and fewer.
+    Return the pixels whose flashes are rays, if they come as those do: at several places, and fewer.
 
-    Charge diffuses so far in some detectors that their widest rays have the shape of stars.
+    Charge diffuses so far in some detectors that their widest rays have the shape of stars. A flash
+    that lasts for two frames or keeps coming back is starlight all the same.
     """
-    if flashes.n < _SEVERAL:
-        return Events()
-    places, counts = tuple(flashes.listed.T[1:]), np.zeros(shape, np.float32)
-    np.add.at(counts, places, 1)
-    lone = flashes.listed[box_filter(np.add, counts, NEIGHBOURHOOD)[places] == 1]
-    return Events(len(lone), lone) if _SEVERAL <= len(lone) < n_rays else Events()
+    if flashes.sum() < _SEVERAL:
+        return None
+    frame, y, x = events.listed.T
+    lasting = np.zeros(flashes.shape, bool)
+    for lag in range(1, _SEVERAL + 1):
+        near = np.hypot(y[lag:] - y[:-lag], x[lag:] - x[:-lag]) <= NEIGHBOURHOOD // 2
+        again = near & (frame[lag:] == frame[:-lag] + 1)
+        lasting[y[lag:][again], x[lag:][again]] = True
+    lone = ~(
+        _recurring(flashes, n_frames) | box_filter(np.logical_or, lasting, 2 * NEIGHBOURHOOD + 1)
+    )
+    return lone if _SEVERAL <= flashes[lone].sum() < n_rays else None
 
 
 def _recurring(events: Array, n_frames: int) -> Array:

@@ -55,7 +55,6 @@ class Calibration:
     #: In the frames' own values. No sample under the floor comes from the camera.
     floor: float
     saturation: float
-    brightest: float
     contrast: float | None
     exposure: float | None
     dark_current: float
@@ -185,7 +184,6 @@ def calibrate(
     grid = threshold_grid(noise, nominal, options.threshold, baseline, samples, frame_zeros)
     limits = np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C")
     saturation = _saturation(part, head, samples, options, zero, noise)
-    brightest = float(np.fmax.reduce(samples, axis=None))
     dark_current = 0.0 if "dark_current" in skip else model.dark_current or 0.0
     gradient, meter = cic_map(model, part.shape), FrameMeter(baseline, noise)
     if blank is not None:
@@ -193,7 +191,7 @@ def calibrate(
     light = lasting_light(first.cleaned, robust_mean, noise)
     return Calibration(
         options, zero, on_sky, len(samples), grid, hot, overscan, light, limits,
-        floor, saturation, brightest, contrast, exposure, dark_current,
+        floor, saturation, contrast, exposure, dark_current,
         gradient if gradient.any() else None, offset_error, treatment, meter,
     )  # fmt: skip
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, Image, PerFrame
 from emccdproc._utils.arrays import box_filter, read_only
-from emccdproc._utils.compile import kernel
+from emccdproc._utils.compile import borrowing
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.camera.noise import Noise
 
@@ -16,24 +16,36 @@ SPECKLE_PEAK = 14
 _SHARE_WITH_TAILS = 0.05
 
 
-@kernel
 def mean_images(cleaned: Cube) -> tuple[Image, Image]:
     """
     Return each pixel's mean, and a mean that one cosmic ray cannot move.
 
     The second is the median of the means of every third frame. NaN is skipped.
     """
+    means, rows = (
+        np.empty((2, *cleaned.shape[1:]), np.float32),
+        np.empty((6, cleaned.shape[2]), np.float32),
+    )
+    _mean_images(cleaned, rows[:3], rows[3:], *means)
+    return means[0], means[1]
+
+
+@borrowing
+def _mean_images(
+    cleaned: Cube, sums: Array, counts: Array, mean: Image, robust_mean: Image
+) -> None:
     n_frames, height, width = cleaned.shape
-    mean, robust_mean = np.empty((height, width), np.float32), np.empty((height, width), np.float32)
-    sums, counts = np.zeros((3, width), np.float32), np.zeros((3, width), np.float32)
     for y in range(height):
-        sums[:], counts[:] = 0, 0
-        for frame in range(n_frames):
-            row, total, count = cleaned[frame, y], sums[frame % 3], counts[frame % 3]
+        for third in range(3):
+            total, count = sums[third], counts[third]
             for x in range(width):
-                known = not np.isnan(row[x])
-                total[x] += row[x] if known else np.float32(0)
-                count[x] += np.float32(known)
+                total[x] = count[x] = 0
+            for frame in range(third, n_frames, 3):
+                row = cleaned[frame, y]
+                for x in range(width):
+                    known = row[x] == row[x]
+                    total[x] += row[x] if known else np.float32(0)
+                    count[x] += np.float32(1) if known else np.float32(0)
         for x in range(width):
             n = counts[0, x] + counts[1, x] + counts[2, x]
             mean[y, x] = (sums[0, x] + sums[1, x] + sums[2, x]) / n
@@ -41,7 +53,6 @@ def mean_images(cleaned: Cube) -> tuple[Image, Image]:
             b = sums[1, x] / counts[1, x] if counts[1, x] else mean[y, x]
             c = sums[2, x] / counts[2, x] if counts[2, x] else mean[y, x]
             robust_mean[y, x] = max(min(a, b), min(max(a, b), c))
-    return mean, robust_mean
 
 
 def lasting_light(cleaned: Cube, robust_mean: Image, noise: Noise) -> Image:

@@ -15,7 +15,7 @@ from emccdproc._utils import Array, Mask, Pixels, Planes
 from emccdproc.accumulate.ceiling import Brightest
 from emccdproc.accumulate.geometry import divide_by_flat
 from emccdproc.accumulate.kernel import COUNT, SIGNAL
-from emccdproc.accumulate.sums import CleanSums
+from emccdproc.accumulate.sums import CleanSums, Events
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.night import Departure
@@ -35,6 +35,7 @@ class Estimate:
 
     frames: FrameTotals
     n_rejected: int
+    doubtful: Events
     #: Where on the detector the pixels lie.
     pixels: Pixels
     photons: Planes
@@ -109,7 +110,7 @@ def estimate(
     pixels = np.arange(count.shape[1])[:, None], np.arange(count.shape[2])
     reach = np.broadcast_to(sums.reach, count.shape)
     arrays = photons, proportional, count, flux, sums.saturated, flat, sums.brightest, reach
-    return Estimate(sums.frames, sums.n_rejected, pixels, *arrays), evidence
+    return Estimate(sums.frames, sums.n_rejected, sums.doubtful, pixels, *arrays), evidence
 
 
 def electrons(

@@ -55,6 +55,7 @@ CARDS = {
     "EMDARK": "[electron] dark current taken off a pixel",
     "EMHOTPIX": "hot pixels masked",
     "EMCOSMIC": "samples dropped for cosmic rays",
+    "EMNDOUBT": "sharp events kept, which may be cosmic rays",
     "EMSATLEV": "[adu] saturation level in the frames",
     "EMSATPIX": "pixels masked as saturated",
     "EMSKIP": "corrections switched off",

@@ -65,8 +65,8 @@ def count_each_frame(
         counting, (classes, log) = job.counting, job.sums()
         result = counting.finish(counting.estimates(classes), log)
         assert result.night is not None
-        protected = np.logical_or.reduce([sums.protected for sums in classes.values()])
-        work = _EachFrame(counting, result.night, counting.prior(classes)[0], protected)
+        verdicts = {step: (sums.protected, sums.strewn) for step, sums in classes.items()}
+        work = _EachFrame(counting, result.night, counting.prior(classes)[0], verdicts)
         pieces = runner.total(job.stack, work)
     photons = np.full((log.n_frames, *job.stack.shape), np.nan)
     while pieces:
@@ -89,7 +89,8 @@ class _EachFrame:
     counting: Counting
     night: Night
     prior: Image
-    protected: Mask
+    #: For each class of gain, where its rays were kept and where its flashes were not.
+    verdicts: dict[int, tuple[Mask, Mask | None]]
 
     def __call__(self, block: Chunk, pieces: list[Any] | None) -> list[Any]:
         calibration, pieces = self.counting.accumulator.calibration, pieces or []
@@ -108,7 +109,7 @@ class _EachFrame:
         assert isinstance(estimator, PaperEstimator)
         geometry, gradient = accumulator.geometry, accumulator.calibration.cic_gradient
         values, moves = (
-            accumulator.mask_cosmic_rays(chunk, levels, self.protected),
+            accumulator.mask_cosmic_rays(chunk, levels, *self.verdicts[step]),
             geometry.moves(chunk)[0],
         )
         photons = estimator.each(values, self.prior) + 0 * values

@@ -11,33 +11,36 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from emccdproc._utils import Array, Mask, Pixels, Planes, warn
-from emccdproc._utils.significance import critical_sigmas
+from emccdproc._utils import Array, Mask, Pixels, Planes
 from emccdproc.accumulate.accumulator import Accumulator
+from emccdproc.accumulate.ceiling import Brightest
 from emccdproc.accumulate.driver import BinSums
 from emccdproc.accumulate.geometry import Geometry
-from emccdproc.accumulate.sums import CleanSums, reject_cosmic_rays
+from emccdproc.accumulate.sums import CleanSums, Events, reject_cosmic_rays
 from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
-from emccdproc.calibration.night import Night
+from emccdproc.calibration.night import Departure, Night
 from emccdproc.calibration.summary import LogSummary
-from emccdproc.camera.histogram_fit import BIAS, GAIN, RATE
+from emccdproc.camera.histogram_fit import GAIN, RATE
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.cross_check import CrossCheck, Evidence, cross_check
 from emccdproc.estimators.estimate import Estimate, electrons, estimate
 from emccdproc.estimators.methods import estimator_for
-from emccdproc.estimators.response import FLUXES
-from emccdproc.estimators.sensitivity import plain_sensitivity, shared_error
+from emccdproc.estimators.sensitivity import shared_error
 from emccdproc.io.parts import Part
 from emccdproc.io.provenance import header_and_wcs, record_count
 from emccdproc.products.cards import count_cards, frame_cards
+from emccdproc.products.warnings import (
+    LARGEST_SHARED_ERROR,
+    warn_of_calibration,
+    warn_of_doubt,
+    warn_of_flux,
+    warn_of_samples,
+)
 
 NOTHING_LANDS = "No sample of {source} lands on the image. Check the shifts and masks."
-# The share of the total flux that errors of calibration may reach without a warning.
-_LARGEST_SHARED_ERROR = 0.15
-# A model that states its zero or its dark signal with no error is still not taken to be exact.
-# These are the offsets that pass: in read noises, and in photons per frame.
-_STATED_ZERO, _STATED_DARK = 0.1, 0.01
+#: The estimates of a bin, by class of gain.
+_Bin = dict[int, Estimate]
 
 
 @dataclass
@@ -152,39 +155,30 @@ class Counting:
         log.warn(self.source)
         night = Night.of(log.pieces, calibration, log.n_frames - log.n_dropped)
         calibration, estimator = night.applied_to(calibration), self.estimator
-        whole = night.departures(np.array([0, np.inf]))
+        (whole,) = night.departures(np.array([0, np.inf]))
         edges = np.arange(len(estimates.bins) + 1) * (bin_frames or 0)
-        bins = [
-            {
-                step: found.corrected(self.estimator_at(step), departure)
-                for step, found in estimates.bins[n].items()
-            }
-            for n, departure in enumerate(night.departures(edges) if bin_frames else whole)
-        ]
-        parts = [found for classes in bins for found in classes.values()]
-        check, contrast = None, None
+        departures = night.departures(edges) if bin_frames else [whole]
+        bins = [self._corrected(estimates.bins[n], each) for n, each in enumerate(departures)]
+        frames = reduce(operator.iadd, (found.frames for found in _parts(bins)), FrameTotals())
+        calibration = _mask_ceiling(bins, calibration, frames.zero_sum / frames.n)
+        parts, check, contrast = _parts(bins), None, None
         if "flicker" not in calibration.options.skip:
             # It is judged on all bins together, so that all are treated alike.
-            evidence = estimates.evidence.corrected(estimator.reference, whole[0])
+            evidence = estimates.evidence.corrected(estimator.reference, whole)
             check = cross_check(evidence, estimator.reference, calibration)
             contrast = check.contrast
-        frames = reduce(operator.iadd, (found.frames for found in parts), FrameTotals())
-        n_saturated = int(
-            reduce(np.logical_or, (found.saturated for found in parts)).any(axis=0).sum()
-        )
-        _warn_of_samples(n_saturated, frames.n_under_floor, calibration.floor, self.source)
+        anywhere = reduce(np.logical_or, (found.saturated for found in parts)).any(axis=0)
+        doubtful = sum((found.doubtful for found in parts), Events())
+        warn_of_samples(int(anywhere.sum()), frames.n_under_floor, self.source)
+        warn_of_doubt(doubtful, self.source)
         if not any(found.count.any() for found in parts):
             raise ValueError(NOTHING_LANDS.format(source=self.source))
-        _warn_of_flux(parts, estimator, calibration, contrast, self.source)
+        warn_of_flux(parts, estimator, calibration, contrast, self.source)
 
         # The paper's methods are left as they are.
-        check = check if estimator is estimator.reference else None
+        check, moved = check if estimator is estimator.reference else None, np.zeros(RATE + 1)
         values, variance = np.zeros((2, len(bins), *parts[0].count.shape))
         mask, saturated = np.zeros((2, *values.shape), bool)
-        moved, n_frames = (
-            np.zeros(RATE + 1),
-            np.array([sum(f.frames.n for f in b.values()) for b in bins]),
-        )
         for n, classes in enumerate(bins):
             outputs = values[n], variance[n], mask[n], saturated[n]
             moved += self._fill(classes, bin_frames or frames.n, calibration, check, *outputs)
@@ -192,22 +186,20 @@ class Counting:
         planes = geometry.upsample**2
         sum_error = float(shared_error(moved, night.covariance)) / planes
         total = float(values.sum(where=~mask)) / planes
-        if sum_error > _LARGEST_SHARED_ERROR * total:
+        if sum_error > LARGEST_SHARED_ERROR * total:
             samples = np.count_nonzero(~mask) / planes * (bin_frames or frames.n)
-            _warn_of_calibration(total, sum_error, samples, estimator, calibration, self.source)
+            warn_of_calibration(total, sum_error, samples, estimator, calibration, self.source)
         cards = frame_cards(frames, geometry)
-        cards.update(
-            count_cards(calibration, night, estimator, frames, contrast), EMSUMERR=sum_error
-        )
-        cards.update(EMSATPIX=n_saturated, EMBINLEN=bin_frames, EMNDROP=log.n_dropped)
-        cards.update(EMCOSMIC=sum(found.n_rejected for found in parts))
-        middles = np.array([sum(f.frames.index_sum for f in b.values()) for b in bins])
-        nominal = (edges[:-1] + np.minimum(edges[1:], log.n_frames) - 1) / 2
-        middles = np.where(n_frames > 0, middles / np.maximum(n_frames, 1), nominal)
-        shift = frames.shift_sum / frames.n
-        return Result(
-            values, variance, mask, saturated, n_frames, geometry, shift, cards, middles, night
-        )
+        cards.update(count_cards(calibration, night, estimator, frames, contrast))
+        cards.update(EMSUMERR=sum_error, EMSATPIX=int(anywhere.sum()), EMBINLEN=bin_frames)
+        cards.update(EMCOSMIC=sum(found.n_rejected for found in parts), EMNDOUBT=doubtful.n)
+        cards.update(EMNDROP=log.n_dropped)
+        n_frames, middles = _middles(bins, np.minimum(edges, log.n_frames))
+        arrays = values, variance, mask, saturated, n_frames
+        return Result(*arrays, geometry, frames.shift_sum / frames.n, cards, middles, night)
+
+    def _corrected(self, classes: _Bin, departure: Departure) -> _Bin:
+        return {n: found.corrected(self.estimator_at(n), departure) for n, found in classes.items()}
 
     def _fill(
         self, classes: dict[int, Estimate], n_frames: int, calibration: Calibration,
@@ -234,71 +226,24 @@ class Counting:
         return moved * n_frames / max(sum(found.frames.n for found in classes.values()), 1)
 
 
-def _warn_of_samples(n_saturated: int, n_under_floor: int, floor: float, source: str) -> None:
-    if n_saturated:
-        warn(
-            f"{n_saturated} pixels of {source} are saturated, and masked: photometry over "
-            "them will miss light. Lower the EM gain or shorten the frames."
-        )
-    if n_under_floor:
-        warn(
-            f"{n_under_floor} samples of {source} lie under {floor:.0f} ADU, which the camera "
-            "cannot give, so they are left out. Mask them if they stand for no data. If they are "
-            "bright unsigned samples held as signed integers, pass them as unsigned."
-        )
+def _parts(bins: list[_Bin]) -> list[Estimate]:
+    return [found for classes in bins for found in classes.values()]
 
 
-def _warn_of_calibration(
-    total: float, sum_error: float, samples: float, estimator: Estimator,
-    calibration: Calibration, source: str,
-) -> None:  # fmt: skip
-    """Warn of a large shared error, unless darkness could have given the ``total``."""
-    # The errors are those of frames without light, in which the gain matters little.
-    moved = plain_sensitivity(estimator.noise, 0.0, 1.0) - estimator.excess_sensitivity[0]
-    shared = samples * shared_error(moved, calibration.covariance())
-    chance = math.sqrt(samples * estimator.response.variance(estimator.influence())[0])
-    if total > critical_sigmas() * math.hypot(chance, shared):
-        warn(
-            f"The errors of the gain, the zero and the dark signal make the total flux of {source} "
-            f"uncertain by {sum_error / total:.0%} (EMSUMERR). All pixels share this error, and "
-            "their own uncertainties leave it out. Fit more darks, or count more frames."
-        )
+def _mask_ceiling(bins: list[_Bin], calibration: Calibration, zero: float) -> Calibration:
+    """Mask what reaches a ceiling that all ``bins`` show together, and return the new level."""
+    brightest = sum((found.brightest for found in _parts(bins)), Brightest())
+    if math.isinf(ceiling := brightest.ceiling(calibration, zero)):
+        return calibration
+    for classes in bins:
+        for step, found in classes.items():
+            classes[step] = replace(found, saturated=found.saturated | (found.reach > ceiling))
+    return replace(calibration, saturation=zero + ceiling)
 
 
-def _warn_if_negative(
-    found: Estimate, estimator: Estimator, calibration: Calibration, source: str
-) -> None:
-    """Warn if the plain sum is lower than darkness and the errors of calibration allow."""
-    noise, covariance, usable = estimator.noise, calibration.covariance(), found.count > 0
-    flux = found.proportional[usable].sum() / found.count.sum()
-    n_planes = len(found.count)
-    variance = noise.dark_variance * n_planes / found.count.sum()
-    variance += np.mean(np.square(calibration.offset_error)) * n_planes / usable.sum()
-    shared = shared_error(plain_sensitivity(noise, 0.0, 1.0), covariance)
-    limit = critical_sigmas() * math.hypot(math.sqrt(variance) / noise.gain, shared)
-    limit += _STATED_ZERO * noise.sigma / noise.gain * (covariance[BIAS, BIAS] == 0)
-    if flux < -max(limit, _STATED_DARK * (covariance[RATE, RATE] == 0)):
-        warn(
-            f"The mean flux of {source} is {flux:.3f} photons per pixel per frame, clearly "
-            "negative. Check the model's bias and dark signal: its darks may have been lit."
-        )
-
-
-def _warn_of_flux(
-    bins: list[Estimate], estimator: Estimator, calibration: Calibration, contrast: float | None,
-    source: str,
-) -> None:  # fmt: skip
-    """Judge all bins together, as if they were one image."""
-    sums: Any = {k: sum(vars(b)[k] for b in bins) for k in ("proportional", "count", "local_flux")}
-    found = replace(bins[0], **sums | {"local_flux": sums["local_flux"] / len(bins)})
-    _warn_if_negative(found, estimator, calibration, source)
-    estimator.warn_of_bias(found.proportional, found.count, found.local_flux, source)
-    if contrast and estimator.assumes_steady_light:
-        shares = (estimator.reference.flicker_loss * FLUXES)[found.local_flux.max() >= FLUXES]
-        loss = contrast**2 * shares.max(initial=0)
-        if loss > 0.01:
-            warn(
-                f"The light in {source} is not steady (contrast {contrast:.2f}), "
-                f"so method='{estimator.name}' reads low, by up to about {min(loss, 0.3):.0%}. "
-                "Use method='unbiased', which allows for it."
-            )
+def _middles(bins: list[_Bin], edges: Array) -> tuple[Array, Array]:
+    """Return each bin's number of frames and their mean place, or its own middle if it has none."""
+    totals = [[(f.frames.n, f.frames.index_sum) for f in classes.values()] for classes in bins]
+    n_frames, places = np.array([np.sum([(0, 0), *each], axis=0) for each in totals]).T
+    nominal = (edges[:-1] + edges[1:] - 1) / 2
+    return n_frames, np.where(n_frames > 0, places / np.maximum(n_frames, 1), nominal)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from emccdproc.accumulate.driver import BinSums
 from emccdproc.accumulate.runner import Runner
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.options import count_options
@@ -42,7 +43,7 @@ class Pass:
         total, *others = (self.counting.accumulator(chunk[r], levels[r], None) for r in runs)
         for sums in others:
             total += sums
-        return self.counting.clean(total)
+        return self.counting.clean(BinSums({0: total}))[0]
 
     def dropped(self, frames, rise=0, gain=1):
         """Return the samples that are left out when each frame is judged alone."""

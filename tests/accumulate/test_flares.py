@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal, special
 
-from emccdproc import count_in_bins
+from emccdproc import EMCCDWarning, bayes_photon_count, count_in_bins
 from emccdproc.accumulate.kernel import COUNT
 from emccdproc.accumulate.sums import MOST_EVENTS, Events
 from tests.accumulate.passes import SIDE, Pass, each, star
@@ -142,16 +142,32 @@ def test_a_narrow_star_that_appears_is_kept_and_listed():
     assert sums.doubtful.listed.tolist() == [[n, 20, 12] for n in range(30)]
 
 
-@pytest.mark.parametrize(("n_flashes", "n_rays", "n_listed"), [(4, 9, 4), (4, 0, 0), (1, 9, 0)])
-def test_flashes_that_are_strewn_among_rays_are_kept_and_listed(n_flashes, n_rays, n_listed):
-    light = np.full((60, SIDE, SIDE), 0.05)
-    for n in range(n_flashes):
-        light[n] += 900 * star(5, 4 + 10 * n, 2.5)
+@pytest.mark.parametrize(
+    ("n_flashes", "length", "fwhm", "on_stars", "n_rays", "dropped"),
+    [(4, 1, 2.5, 0, 9, True), (4, 1, 2.5, 0, 0, False), (1, 1, 2.5, 0, 9, False),
+     (4, 2, 2.5, 0, 9, False), (4, 1, 5, 0, 9, False), (4, 1, 2.5, 1, 9, False)],
+)  # fmt: skip
+def test_only_lone_compact_flashes_strewn_among_rays_are_rays(
+    n_flashes, length, fwhm, on_stars, n_rays, dropped
+):
+    stars = [star(5, 4 + 10 * n, fwhm) for n in range(n_flashes)]
+    steady = 0.05 + 10 * on_stars * sum(stars)
+    light = np.zeros((60, 1, 1)) + steady
+    for n, image in enumerate(stars):
+        light[2 * n : 2 * n + length] += 150 * fwhm**2 * image
     for n in range(n_rays):
         light[10 + n, 16 + 10 * (n // 4), 4 + 10 * (n % 4)] += 200
-    sums = on_sky().sums(HIGH.expose(light))
-    assert sums.doubtful.listed[:, 0].tolist() == list(range(n_listed))
-    np.testing.assert_array_equal(sums.values[COUNT, 0, :11], 60)
+    sums = Pass(HIGH, steady).sums(HIGH.expose(light))
+    np.testing.assert_array_equal(sums.values[COUNT, 0, 5, 4::10][:n_flashes], 60 - dropped)
+
+
+def test_a_doubtful_event_is_kept_counted_and_named():
+    light = np.zeros((60, 1, 1)) + 0.05 + 60 * star(20, 12, 1)
+    light[33] += 3000 * star(20, 12, 1)
+    with pytest.warns(EMCCDWarning, match="frame 33 at x=12, y=20"):
+        image = bayes_photon_count(HIGH.expose(light / 4), HIGH.model)
+    assert image.meta["EMNDOUBT"] == 1
+    assert image.data[17:24, 9:16].sum() == pytest.approx(light[:, 17:24, 9:16].sum() / 4, rel=0.1)
 
 
 def test_the_list_of_events_is_bounded():
