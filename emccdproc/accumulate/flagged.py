@@ -70,7 +70,7 @@ class Flagged:
             column = np.clip(x - lag * direction, 0, width - 1)
             before = self.signal(frame, y, column)
             if lag > 1:
-                # A missing sample takes the next one with it, and further on it stands at the zero.
-                before = np.where(np.isnan(before), -self.pattern.offsets[y, column], before)
+                # A missing sample takes the next one with it, and further on it leaves no trail.
+                before = np.where(np.isnan(before), 0, before)
             values -= tap * np.where(column == x - lag * direction, before, 0)
         return values

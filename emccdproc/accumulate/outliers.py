@@ -45,9 +45,10 @@ class Rays(NamedTuple):
     #: The peak of each ray, and of each sharp event that was left alone because it is on a star.
     peaks: Array
     doubtful: Array
-    #: The peaks of compact flashes where no star is, and the further samples that they would
-    #: have spoilt if they turn out to be rays.
+    #: The peaks of compact flashes where no star is, those of them that are under two pixels
+    #: wide, and the further samples that the flashes have spoilt if they turn out to be rays.
     flashes: Array
+    narrow: Array
     flashed: Array
 
 
@@ -108,23 +109,27 @@ class RayFinder:
         owner = np.where(tailed[leader], leader, owner)
         sharp, index = sharp | tailed, np.ravel_multi_index(bright, shape)
         lone = (leader == own) & (heights > 1) & ~sharp
-        lone[lone] = self._may_be_wide_rays(frames, levels, _some(bright, lone))
-        flashes, flashed = index[lone], own[:0]
+        narrow = np.zeros_like(lone)
+        if lone.any():
+            lone[lone] = ~is_star(*self._mean_photons(*_some(bright, lone)[1:]))
+            compact, narrow[lone] = is_compact(*self._photons(frames, levels, *_some(bright, lone)))
+            lone[lone] = compact
+        flashes, flashed = (index[lone], index[narrow]), own[:0]
         if lone.any():
             flashed = self._spoilt(frames, levels, _some(bright, lone[leader]))
         if not sharp.any():
-            return Rays(own[:0], own[:0], own[:0], flashes, flashed)
+            return Rays(own[:0], own[:0], own[:0], *flashes, flashed)
         led = large & (owner == own) & sharp[leader] & ~sharp
         sharp[led] = self._sharp(frames, levels, _some(bright, led))
         peaks = own[sharp]
         kept = self._on_narrow_star(*_some(bright, peaks)[1:]) & _is_round(bright, owner)[peaks]
         doubtful, peaks = peaks[kept & (heights[peaks] > 1)], peaks[~kept]
         if not peaks.size:
-            return Rays(peaks, peaks, index[doubtful], flashes, flashed)
+            return Rays(peaks, peaks, index[doubtful], *flashes, flashed)
         spoilt = self._spoilt(frames, levels, _some(bright, np.isin(owner, peaks)))
         # A long track has several peaks, and must not pass for hits that recur.
         peaks = peaks[np.unique(_peaks_of(_some(bright, peaks), (NEIGHBOURHOOD - 1,), shape)[0])]
-        return Rays(spoilt, index[peaks], index[doubtful], flashes, np.setdiff1d(flashed, spoilt))
+        return Rays(spoilt, index[peaks], index[doubtful], *flashes, np.setdiff1d(flashed, spoilt))
 
     def _sharp(self, frames: Flagged, levels: Levels, peaks: Places) -> Mask:
         sharp = np.zeros(len(peaks[0]), bool)
@@ -168,14 +173,6 @@ class RayFinder:
         gain = self.noise.gain * levels.gain[frame]
         photons = frames.cleaned(frame[:, None, None], rows, columns) / gain[:, None, None]
         return np.where(known, photons, np.nan), (self.noise.sigma / gain) ** 2
-
-    def _may_be_wide_rays(self, frames: Flagged, levels: Levels, peaks: Places) -> Mask:
-        """Tell which flashes are compact, and lie where the first frames show no star."""
-        if not peaks[0].size:
-            return np.zeros(0, bool)
-        chosen = ~is_star(*self._mean_photons(*peaks[1:]))
-        chosen[chosen] = is_compact(*self._photons(frames, levels, *_some(peaks, chosen)))
-        return chosen
 
     def _on_narrow_star(self, y: Array, x: Array) -> Mask:
         """Tell which pixels touch a star that may itself be as sharp as a ray."""

@@ -94,13 +94,13 @@ def is_narrow_star(windows: Cube, read_variance: Array) -> Mask:
     return is_star(windows, read_variance) & ((up + across) / 2 < _STAR_WIDTH)[:, 1]
 
 
-def is_compact(windows: Cube, read_variance: Array) -> Mask:
-    """Tell which events are, across some direction, no wider than diffusion can make a ray."""
+def is_compact(windows: Cube, read_variance: Array) -> tuple[Mask, Mask]:
+    """Tell what is, across some direction, no wider than a diffused ray, and under two pixels."""
     if not len(windows):
-        return np.zeros(0, bool)
+        return np.zeros(0, bool), np.zeros(0, bool)
     up, across, both, *_ = _widths(_above_even_light(windows, read_variance, math.inf)[0])
     least = (up + across) / 2 - np.hypot((up - across) / 2, both)
-    return np.asarray((least < _DIFFUSED_WIDTH).any(axis=1))
+    return (least < _DIFFUSED_WIDTH)[:, 1], (least < _STAR_WIDTH)[:, 1]
 
 
 def _unlit(windows: Cube) -> Array:
@@ -148,9 +148,10 @@ def _star(fwhm: float) -> Image:
 
 
 _STAR = _star(_STAR_FWHM)
-_STAR_WIDTH, _RAY_WIDTH, _DIFFUSED_WIDTH = _widths(
-    np.array([_STAR, _star(_RAY_FWHM), _star(_DIFFUSED_FWHM)])
-)[0]
+_STAR_WIDTH, _RAY_WIDTH = _widths(np.array([_STAR, _star(_RAY_FWHM)]))[0]
+# The wings of so wide an event reach the ring, and come off with the even light.
+_DIFFUSED = _star(_DIFFUSED_FWHM)
+_DIFFUSED_WIDTH = _widths((_DIFFUSED - _DIFFUSED[_RING].mean())[None])[0][0]
 
 
 def _is_thin(light: Cube, noise: Array, on_edge: Mask) -> Mask:

@@ -58,18 +58,19 @@ class Sums:
     marks: Array | None = None
     frames: FrameTotals = field(default_factory=FrameTotals)
     bright: BrightPixels = field(default_factory=BrightPixels)
-    #: The suspects' peaks, and the sharp events that are no suspects because they lie on a star.
-    rays: Events = field(default_factory=Events)
+    #: The sharp events that are no suspects because they lie on a star.
     doubtful: Events = field(default_factory=Events)
+    #: The flashes, and how many of them are under two pixels wide.
     flashes: Events = field(default_factory=Events)
+    n_narrow: int = 0
 
     def __iadd__(self, other: Self) -> Self:
         self.values += other.values
         self.frames += other.frames
         self.bright += other.bright
-        self.rays += other.rays
         self.doubtful += other.doubtful
         self.flashes += other.flashes
+        self.n_narrow += other.n_narrow
         for name in ("suspects", "flashed", "marks"):
             ours, theirs = getattr(self, name), getattr(other, name)
             if theirs is not None:
@@ -99,13 +100,13 @@ class CleanSums:
 
 def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry) -> CleanSums:
     """Take out the cosmic rays, and find the saturated pixels."""
-    values, frames, doubtful = sums.values, sums.frames, sums.doubtful
+    values, frames = sums.values, sums.frames
     protected, strewn, n_rejected = np.zeros(geometry.shape, bool), None, 0
     if sums.suspects is not None and sums.marks is not None:
         peaks, flashes = sums.marks[:, [PEAK, FLASH]].sum(axis=0)
-        protected, listed = _recurring(peaks, frames.n), sums.rays.listed
-        doubtful += Events(int(peaks[protected].sum()), listed[protected[*listed.T[1:]]])
-        strewn = _strewn(flashes, sums.flashes, int(peaks[~protected].sum()), frames.n)
+        protected = _recurring(peaks, frames.n)
+        if sums.n_narrow >= _SEVERAL:
+            strewn = _strewn(flashes, sums.flashes, int(peaks[~protected].sum()), frames.n)
         values = values.copy()
         for suspects, guilty in (sums.suspects, ~protected), (sums.flashed, strewn):
             if suspects is not None and guilty is not None:
@@ -120,19 +121,18 @@ def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry)
     if sums.marks is not None:
         clipped = sums.marks[:, SATURATED] + sums.marks[:, SATURATED_SUSPECT] * protected
         saturated |= geometry.covered(clipped) > TOLERATED_SATURATION * values[COUNT]
-    found = n_rejected, strewn, doubtful, brightest, reach
+    found = n_rejected, strewn, sums.doubtful, brightest, reach
     return CleanSums(values, frames, saturated, protected, *found)
 
 
 def _strewn(flashes: Array, events: Events, n_rays: int, n_frames: int) -> Mask | None:
     """
-    Return the pixels whose flashes are rays, if they come as those do: at several places, and fewer.
+    Return the pixels whose flashes are rays, being strewn about and fewer than the sharp rays.
 
-    Charge diffuses so far in some detectors that their widest rays have the shape of stars. A flash
-    that lasts for two frames or keeps coming back is starlight all the same.
+    Charge diffuses so far in some detectors that their widest rays have the shape of stars. Such a
+    detector also gives flashes under two pixels wide, and no others are judged here. A flash that
+    lasts for two frames or keeps coming back is starlight all the same.
     """
-    if flashes.sum() < _SEVERAL:
-        return None
     frame, y, x = events.listed.T
     lasting = np.zeros(flashes.shape, bool)
     for lag in range(1, _SEVERAL + 1):

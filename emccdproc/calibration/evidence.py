@@ -13,13 +13,7 @@ from emccdproc.bias.peak import zero_finder
 from emccdproc.bias.probe import ENOUGH_EVENTS
 from emccdproc.calibration import pieces as columns
 from emccdproc.calibration.frame_zeros import Followed, Peaks, camera_at, kinds_of
-from emccdproc.calibration.gain_score import (
-    READ_VARIANCE_DRIFT,
-    dark_moments,
-    flux_node,
-    gain_and_level,
-    lowest_of,
-)
+from emccdproc.calibration.gain_score import dark_moments, flux_node, gain_and_level, lowest_of
 from emccdproc.calibration.levels import GAIN_STEP
 from emccdproc.calibration.meter import LEAST_FLUX, PIECE_SAMPLES, FrameMeter
 from emccdproc.calibration.patches import LOWEST, N_MOMENTS, patch_size, settled_flux
@@ -117,7 +111,7 @@ def _from_moments(
     camera, used = camera_at(meter.noise, step, node), GAIN_STEP * step
     read_doubt = meter.read_variance_error / camera.sigma**2
     finder = zero_finder(camera) if has_peak else None
-    estimates = gain_and_level(camera, finder, max(read_doubt, READ_VARIANCE_DRIFT))
+    estimates = gain_and_level(camera, finder, max(read_doubt, meter.read_drift))
     read[1:] -= dark_moments(camera, meter.read_variances)[:, None]
     # An error that was found under one sky and gain may not hold under others.
     unlike = abs(math.log(node / flux_node(meter.usual.flux))) + abs(used)
@@ -129,7 +123,7 @@ def _from_moments(
         slopes[[BIAS, GAIN]] = 0
         shared = math.sqrt(max(slopes @ meter.covariance @ slopes, 0))
         shared = math.hypot(shared, per_gain * anchor.doubt)
-        drift = slopes[READ_NOISE] * camera.sigma * READ_VARIANCE_DRIFT / 2
+        drift = slopes[READ_NOISE] * camera.sigma * meter.read_drift / 2
         own = math.hypot(drift, per_gain * _BETWEEN_SKIES, anchor.found * shared * unlike)
         errors.append((anchor.found * shared, own, anchor.left * shared, tied))
 

@@ -18,6 +18,7 @@ from emccdproc.calibration.posterior import SkyCalibration
 from emccdproc.calibration.reading import measure
 from emccdproc.calibration.rough import rough_zero
 from emccdproc.calibration.sky import LEAST_TO_CENTRE
+from emccdproc.calibration.sunk_rows import mask_sunk_rows
 from emccdproc.calibration.survey import Survey
 from emccdproc.calibration.zero_level import ZeroSearch
 from emccdproc.camera.model import bias_map
@@ -30,7 +31,7 @@ _MANY = 0.1, 0.5, 0.9
 class FirstLook:
     """All that the survey starts from."""
 
-    #: Its samples are without those under the ``floor``.
+    #: Its samples are without those under the ``floor``, and without rows that have sunk.
     survey: Survey
     search: ZeroSearch
     raw: bool
@@ -54,6 +55,9 @@ class FirstLook:
         floor -= ZERO_RANGE * max(noise.sigma, 1)
         trail = Trail(model.trail, model.readout_direction, model.trail_axis)
         baseline = Baseline(found, bias_map(model, survey.part.shape) * raw, trail)
+        if shows_peak(rate):
+            zeros = np.full(len(samples), found)
+            samples = mask_sunk_rows(samples, zeros, baseline.offsets, noise.sigma)
         survey = replace(survey, samples=_one_turn(mask_below(samples, floor)))
         return cls(survey, search, raw, floor, baseline, len(survey.samples) < len(samples))
 

@@ -12,6 +12,7 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.probe import Probe
 from emccdproc.calibration.bad_frames import BlankTest, PlaneFit
 from emccdproc.calibration.frame_zeros import RoughZeros
+from emccdproc.calibration.gain_score import READ_VARIANCE_DRIFT
 from emccdproc.calibration.levels import GAIN_STEP
 from emccdproc.calibration.patches import LEAST_PIXELS, NEAR, Patches, patch_size, settled_flux
 from emccdproc.camera.cumulants import ROUNDING_VARIANCE
@@ -127,6 +128,17 @@ class FrameMeter:
     def read_variance_error(self) -> float:
         """The error of the square of the read noise."""
         return 2 * self.noise.sigma * math.sqrt(self.covariance[READ_NOISE, READ_NOISE])
+
+    @property
+    def read_drift(self) -> float:
+        """The share by which the read variance between neighbours may be off in any frames."""
+        # Jitter that goes with the light is measured too large, by as much as it is itself.
+        return max(READ_VARIANCE_DRIFT, self.jitter / (2 * self.noise.sigma**2))
+
+    @property
+    def trusts_peaks(self) -> bool:
+        """Whether the jitter is too small to pass for light in a peak that pools some frames."""
+        return self.jitter < 2 * LEAST_FLUX * self.noise.gain**2
 
     @property
     def uses_overscan(self) -> bool:

@@ -112,7 +112,8 @@ class _Round:
             return self.meter.baseline.finder
         sky = camera_at(self.meter.noise, step, flux)
         sky = replace(sky, read_noise=sky.read_noise * self.width)
-        return zero_finder(sky) if can_locate(sky) else None
+        trusted = self.meter.trusts_peaks or self.meter.baseline.probe is not None
+        return zero_finder(sky) if trusted and can_locate(sky) else None
 
     def _peaks(self, sky: Sky) -> tuple[Pools, Peaks]:
         """Return the pools of frames, and their peaks in the ``sky``, which may be an overscan."""

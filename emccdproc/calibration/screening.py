@@ -168,8 +168,10 @@ def calibrated_on(
     pieces = readings.pieces
     gain, level = (Series.of(pieces, kind).whole() for kind in (columns.GAIN, columns.LEVEL))
     slope = level_slopes(pieces.sum(axis=0, keepdims=True)).item()
+    # In a single frame, light that changes from pixel to pixel looks like another gain.
+    gain_offset = camera.gain_offset * (len(samples) > 1)
     anchors = tuple(
-        _anchor(mean, agreement, per_gain, camera.gain_offset)
+        _anchor(mean, agreement, per_gain, gain_offset)
         for mean, per_gain in ((gain, 1.0), (level, slope))
     )
     return replace(meter, usual=usual._replace(anchors=anchors))

@@ -46,8 +46,8 @@ def warn_of_doubt(events: Events, source: str) -> None:
         listed = events.listed[:_NAMED_EVENTS].tolist()
         named = "; ".join(f"frame {frame} at x={x}, y={y}" for frame, y, x in listed)
         warn(
-            f"{events.n} of the bright events in {source} are as sharp as cosmic rays, but lie on a "
-            f"star under two pixels wide or recur in one place, so they are kept ({named}"
+            f"{events.n} of the bright events in {source} are as sharp as cosmic rays, but lie on "
+            f"a star under two pixels wide, so they are kept ({named}"
             f"{'; and more' * (events.n > len(listed))}). Look at those frames before you trust a "
             "flare in them."
         )

@@ -135,30 +135,30 @@ def test_a_flare_of_a_narrow_star_is_kept_and_listed(fwhm):
         assert listed == [[7, 20, 12], [22, 20, 12]] or (fwhm == 1.5 and len(listed) < 2)
 
 
-def test_a_narrow_star_that_appears_is_kept_and_listed():
+def test_a_narrow_star_that_appears_is_kept():
     sums = on_sky().sums(HIGH.expose(0.05 + 300 * star(20, 12, 1), 30))
-    assert sums.doubtful.n == 30
     np.testing.assert_array_equal(sums.values[COUNT, 0, 15:26, 7:18], 30)
-    assert sums.doubtful.listed.tolist() == [[n, 20, 12] for n in range(30)]
 
 
 @pytest.mark.parametrize(
-    ("n_flashes", "length", "fwhm", "on_stars", "n_rays", "dropped"),
-    [(4, 1, 2.5, 0, 9, True), (4, 1, 2.5, 0, 0, False), (1, 1, 2.5, 0, 9, False),
-     (4, 2, 2.5, 0, 9, False), (4, 1, 5, 0, 9, False), (4, 1, 2.5, 1, 9, False)],
+    ("widths", "length", "on_stars", "n_rays", "dropped"),
+    [([1.7, 1.7, 1.7, 2.5], 1, 0, 9, [1, 1, 1, 1]), ([1.7, 1.7, 1.7, 5], 1, 0, 9, [1, 1, 1, 0]),
+     ([2.5] * 4, 1, 0, 9, [0] * 4), ([1.7, 1.7, 2.5, 2.5], 1, 0, 9, [0] * 4),
+     ([1.7] * 4, 1, 0, 0, [0] * 4), ([1.7] * 4, 2, 0, 9, [0] * 4), ([1.7] * 4, 1, 1, 9, [0] * 4)],
 )  # fmt: skip
-def test_only_lone_compact_flashes_strewn_among_rays_are_rays(
-    n_flashes, length, fwhm, on_stars, n_rays, dropped
+def test_lone_flashes_are_rays_only_where_rays_are_seen_to_diffuse(
+    widths, length, on_stars, n_rays, dropped
 ):
-    stars = [star(5, 4 + 10 * n, fwhm) for n in range(n_flashes)]
-    steady = 0.05 + 10 * on_stars * sum(stars)
+    y, x = [5, 5, 5, 18], [5, 19, 33, 33]
+    stars = star(np.array(y), np.array(x), np.array(widths))
+    steady = 0.05 + 10 * on_stars * stars.sum(axis=0)
     light = np.zeros((60, 1, 1)) + steady
-    for n, image in enumerate(stars):
+    for n, (image, fwhm) in enumerate(zip(stars, widths, strict=True)):
         light[2 * n : 2 * n + length] += 150 * fwhm**2 * image
     for n in range(n_rays):
-        light[10 + n, 16 + 10 * (n // 4), 4 + 10 * (n % 4)] += 200
+        light[10 + n, 16 + 10 * (n // 3), 4 + 10 * (n % 3)] += 200
     sums = Pass(HIGH, steady).sums(HIGH.expose(light))
-    np.testing.assert_array_equal(sums.values[COUNT, 0, 5, 4::10][:n_flashes], 60 - dropped)
+    np.testing.assert_array_equal(60 - sums.values[COUNT, 0, y, x], dropped)
 
 
 def test_a_doubtful_event_is_kept_counted_and_named():

@@ -27,14 +27,14 @@ from emccdproc import (
 )
 from emccdproc.accumulate import runner
 from emccdproc.cli import main
-from emccdproc.darks import fit
+from emccdproc.darks import passes
 from tests.scenes import PAPER, assert_same_image, even, star
 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(runner, "_SAMPLES_PER_CHUNK", 2**17)
-    monkeypatch.setattr(fit, "_SAMPLES_IN_HEAD", 2**19)
+    monkeypatch.setattr(passes, "_SAMPLES_IN_HEAD", 2**19)
 
 
 @pytest.fixture(scope="module")

@@ -82,9 +82,10 @@ def test_cloud_and_a_wandering_zero_are_no_higher_gain(sky, rng):
     assert image.data.sum() == pytest.approx(light.sum(), rel=0.015)
 
 
-@pytest.mark.parametrize("in_step", [0.3, 0.6])
-def test_a_zero_that_happens_to_move_with_the_cloud_adds_no_light(in_step, rng):
-    camera, clear = Camera(22, 7.8, 0.02), np.exp(-0.65 * rng.normal(size=(600, 1, 1)) ** 2)
+@pytest.mark.parametrize("in_step", [0, 0.3, 0.6])
+@pytest.mark.parametrize("camera", [Camera(22, 7.8, 0.02), Camera(45, 6, 0.02), HIGH])
+def test_a_zero_that_happens_to_move_with_the_cloud_adds_no_light(in_step, camera, rng):
+    clear = np.exp(-0.65 * rng.normal(size=(600, 1, 1)) ** 2)
     wander = 4 * (in_step * (clear - clear.mean()) / clear.std() + rng.normal(size=clear.shape))
     model, light = emccd_dark_fit(camera.expose(even(0, 48), 400, seed=2)), 3 * clear * even(1, 48)
     image = bayes_photon_count(camera.expose(light, offset=wander), model.replace(bias=403))

@@ -155,8 +155,8 @@ def test_the_image_can_be_seen_while_a_generator_feeds_the_tally():
 
 
 def test_several_threads_may_feed_one_tally(monkeypatch):
-    monkeypatch.setattr("emccdproc.accumulate.runner._SAMPLES_PER_CHUNK", 16 * 40 * 40)
-    # No piece starts with a frame that another ends with, which would be a repeat in some orders.
+    monkeypatch.setattr("emccdproc.accumulate.runner._SAMPLES_PER_CHUNK", 15 * 40 * 40)
+    # No chunk starts with a frame that another ends with, which would be a repeat in some orders.
     tally, pieces = tally_of(), [FRAMES, FRAMES[:3], FRAMES[3:], *FRAMES.reshape(-1, 3, 40, 40)] * 3
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(tally.add, pieces))
