@@ -18,8 +18,9 @@ from emccdproc._utils.significance import FALSE_ALARM
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.calibration.calibrate import Calibration
 
-#: Samples under this share of the highest are not kept. It leaves room for a soft ceiling.
-KEPT_SHARE = 0.75
+#: Samples under this share of the highest are not kept. It leaves room for a soft ceiling, and
+#: for a trail of a third.
+KEPT_SHARE = 0.7
 # Nor are those under so many photons, which a single photon reaches twice in a billion times.
 _FEWEST_PHOTONS = 20
 #: Clipping a smaller share of a pixel's samples changes its flux by far less than that.
@@ -77,6 +78,10 @@ class Brightest:
         if self.table[1].sum() < 3:
             return math.inf
         level = self._pile(least_gathered(calibration), trials)
+        if level < self.top - calibration.grid.noise.sigma:
+            # Read noise has come after this ceiling, and so may the trail have. The first full
+            # pixel of a line then reads lower than those that make the pile.
+            level /= calibration.baseline.trail.spread
         return level if level < (1 - _STEP) * (calibration.saturation - zero) else math.inf
 
     def _pile(self, floor: float, trials: float) -> float:

@@ -67,6 +67,12 @@ class Trail(NamedTuple):
         return 1 + float(self.taps**2 @ self._reaching(shape))
 
     @property
+    def spread(self) -> float:
+        """The highest signal that equal charges in a line can give, over the lowest."""
+        shares = np.array(self.shares)
+        return float((1 + shares[shares > 0].sum()) / (1 + shares[shares < 0].sum()))
+
+    @property
     def remainder(self) -> float:
         """The share of an event that the taps are too few to undo."""
         return abs((1 + sum(self.shares)) * (1 - float(self.taps.sum())) - 1)

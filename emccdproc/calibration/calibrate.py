@@ -270,7 +270,8 @@ def _saturation(
     if dtype.kind in "ui":
         # Sixteen bits with a sign may hold unsigned samples.
         stated = min(stated, 65535 if dtype.itemsize == 2 else np.iinfo(dtype).max)
-    return min(stated, pile_up_level(samples, zero.baseline.zero, noise) or math.inf)
+    piled = pile_up_level(samples, zero.baseline.zero, noise, zero.baseline.trail.spread)
+    return min(stated, piled or math.inf)
 
 
 def _offset_error(part: Part, head: Chunk, noise: Noise) -> tuple[Array | float, str]:

@@ -27,6 +27,8 @@ _OUTLYING = 3.5
 _BETWEEN_SKIES = 0.001
 # Under this flux, the lowest samples of patches give the read noise, at best to this share.
 _FAINT, _WIDTH_DOUBT = 0.5, 0.003
+# The flux from a variance is right to this factor, even in a gain that is a class or two off.
+_ROUGH_FLUX = 1.5
 
 
 class Pools(NamedTuple):
@@ -53,13 +55,15 @@ class Pools(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """For each frame: its number, class of gain, moments above its zero, samples and flux."""
+    """For each frame: its number, class of gain, moments above its zero, and samples."""
 
     frames: FrameNumbers
     steps: Array
     moments: Array
     samples: PerFrame
+    #: From the mean, and more roughly from the variance.
     flux: PerFrame
+    rough_flux: PerFrame
 
 
 def pieces_of(
@@ -67,7 +71,7 @@ def pieces_of(
 ) -> tuple[Array, Array]:
     """Return the pieces of some frames, and the place of each one's first frame among them."""
     assert meter.probe is not None
-    frames, steps, moments, samples, own = measured
+    frames, steps, moments, samples, own, rough = measured
     least = max(meter.noise.parallel, LEAST_FLUX)
     mean = max(float(own @ samples / max(samples.sum(), 1)), least)
     needed = max(PIECE_SAMPLES, ENOUGH_EVENTS / mean)
@@ -75,7 +79,10 @@ def pieces_of(
     # Weights that followed each pool's own noise would bias the estimates.
     flux = np.maximum(pools.mean(settled_flux(own, samples, mean, meter.dark, run)), least)
     number, steps = pools.total(samples), steps[pools.starts]
-    seen = np.isfinite(peaks.error) & (not meter.uses_overscan)
+    seen = np.isfinite(peaks.error) & (meter.trusts_peaks and not meter.uses_overscan)
+    # Without a peak, a zero that has wandered passes for light in the mean.
+    rough = np.maximum(pools.mean(rough), least)
+    flux = np.where(seen, flux, np.clip(flux, rough / _ROUGH_FLUX, rough * _ROUGH_FLUX))
     residual, guess = (peaks.centre - zeros.zero) * seen, zeros.zero * zeros.guessed
     read = np.vstack([residual, pools.total(moments[:N_MOMENTS] * samples) / np.maximum(number, 1)])
 

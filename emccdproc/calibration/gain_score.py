@@ -32,8 +32,8 @@ _SAMPLES = 1e7
 # Stars add to the variance between neighbours so many times what they add more at two steps. It is
 # 0.85 for an FWHM of 2 pixels and 0.5 for very wide stars.
 _NEAR_SHARE = 0.62
-#: So the share of that correction which may be wrong is about this.
-PATCHY_DOUBT = 0.3
+#: The share of that correction which may be wrong. It is most in the steep wings of a bright star.
+PATCHY_DOUBT = 0.5
 # What they add to the third cumulant, in units of that variance times the gain, for an FWHM of 3.
 _PATCHY_SKEW = 9
 _PEAK, _MEAN, _NEAR, _FAR, _THIRD = np.eye(5)

@@ -64,7 +64,8 @@ def lasting_light(cleaned: Cube, robust_mean: Image, noise: Noise) -> Image:
     light = np.fmax(robust_mean, 0)
     # Only what stands out matters. The root of twice a pixel's photons has a deviation of one.
     roots = np.sqrt(light * np.float32(2 * len(cleaned) / noise.gain))
-    y, x = np.nonzero(roots - box_filter(np.minimum, roots, 5) > critical_sigmas(9))
+    around = box_filter(np.minimum, roots, 5)
+    y, x = np.nonzero(roots - around > critical_sigmas(9))
     samples = np.sort(cleaned[:, y, x], axis=0)
     known = np.count_nonzero(~np.isnan(samples), axis=0)
     usual = samples[3 * known // 4, np.arange(len(y))]
@@ -72,7 +73,9 @@ def lasting_light(cleaned: Cube, robust_mean: Image, noise: Noise) -> Image:
     # Tails may stay under that limit, but they too lie in few frames.
     own &= np.arange(len(samples))[:, None] < (1 - _SHARE_WITH_TAILS) * known
     mean = samples.sum(axis=0, where=own) / np.maximum(own.sum(axis=0), 1)
-    light[y, x] = np.clip(mean, 0, light[y, x])
+    # Faint light lies in few frames too. A pit that is left would make a star of its neighbour.
+    least = around[y, x] ** 2 * (noise.gain / (2 * len(cleaned)))
+    light[y, x] = np.minimum(np.maximum(mean, least), light[y, x])
     return light
 
 
@@ -95,11 +98,12 @@ def _most_photons(mean: Array, factor: float = 3) -> Array:
     return factor * mean + 7 * np.sqrt(2 * mean) + 20
 
 
-def pile_up_level(samples: Cube, zero: float, noise: Noise) -> float | None:
+def pile_up_level(samples: Cube, zero: float, noise: Noise, spread: float = 1.0) -> float | None:
     """
     Return the level at which the brightest samples pile up, if they do.
 
-    Amplified light spreads over many read noises. A full register or ADC does not.
+    Amplified light spreads over many read noises. A full register or ADC does not. A trail that
+    comes after the register lifts some of its full pixels over others, by the factor ``spread``.
     """
     highest = np.fmax.reduce(samples.reshape(len(samples), -1), axis=1)
     top, near = float(np.nanmax(highest)), 8 * noise.sigma + 1
@@ -111,7 +115,8 @@ def pile_up_level(samples: Cube, zero: float, noise: Noise) -> float | None:
         return top
     piled = np.count_nonzero(values > top - near)
     below = (values.size - piled) / 4
-    return top - near if piled > 6 + 3 * below + 5 * math.sqrt(below) else None
+    level = zero + (top - near - zero) / spread
+    return level if piled > 6 + 3 * below + 5 * math.sqrt(below) else None
 
 
 def mask_below(samples: Cube, floor: float) -> Cube:

@@ -103,7 +103,7 @@ class _Round:
         flux = moments[MEAN] / meter.gains(steps) - meter.noise.serial_mean / meter.noise.gain
         known = self.sky.samples > 0
         self.zeros, self.own_flux = zeros / factor, np.where(known, flux, np.nan)
-        measured = Measured(frames, steps, moments, self.sky.samples, flux * known)
+        measured = Measured(frames, steps, moments, self.sky.samples, flux * known, self.sky.flux)
         self.pieces, self.piece_starts = pieces_of(meter, measured, pools, peaks, followed)
 
     def _finder(self, step: int, flux: float) -> ZeroFinder | None:

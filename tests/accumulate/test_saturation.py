@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from emccdproc import EMCCDWarning, Tally, bayes_photon_count, count_in_bins
 from emccdproc.io.stack import head_length
@@ -120,3 +121,20 @@ def test_unsigned_samples_held_as_signed_ones_are_restored(fwhm, peak, bias):
     options = {"raw": not bias, "saturation": 65000}
     wrapped = bayes_photon_count(frames.astype(np.int16), HIGH.model, **options)
     assert_same_image(wrapped, bayes_photon_count(frames, HIGH.model, **options))
+
+
+@pytest.mark.parametrize("n_faint", [0, 300])
+@pytest.mark.parametrize("trail", [0.1, 0.3, -0.04])
+def test_a_trail_after_the_register_hides_no_full_pixel(trail, n_faint, monkeypatch):
+    monkeypatch.setattr("emccdproc.calibration.calibrate.head_length", lambda _: 200)
+    light = 0.05 + each([100] * n_faint + [30000] * 200) * star(20, 20, 3)
+    full = np.zeros((SIDE, SIDE), bool)
+
+    def fill(charge):
+        full[:] |= (charge > 9000).mean(axis=0) > 0.03
+        return signal.lfilter([1, trail], 1, np.minimum(charge, 9000))
+
+    with pytest.warns(EMCCDWarning, match="saturated"):
+        image = bayes_photon_count(HIGH.expose(light, smear=fill), HIGH.model.replace(trail=trail))
+    assert image.mask[full].all()
+    assert image.mask.sum() < 2 * full.sum()

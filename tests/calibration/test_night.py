@@ -125,6 +125,18 @@ def test_a_changing_sky_is_no_change_of_the_camera(camera, sky):
     np.testing.assert_allclose(log["sky"], sky, rtol=0.25, atol=0.06)
 
 
+@pytest.mark.parametrize("depth", [8, 14])
+def test_a_zero_that_sinks_under_the_sky_is_no_change_of_gain(depth):
+    camera, light = Camera(10, 8, 0.02), even(1.2)
+    wander = 3 * np.sin(TIME / 5) - depth * np.exp(-(((TIME - 300) / 40) ** 2))
+    frames = camera.expose(light, N, offset=per_frame(wander))
+    np.testing.assert_allclose(frame_log(frames, camera.model)["gain"], 10, rtol=0.05)
+    total = bayes_photon_count(frames, camera.model)
+    assert total.data.sum() == pytest.approx(
+        N * light.sum(), abs=0.01 * N * light.sum() + 4 * total.meta["EMSUMERR"]
+    )
+
+
 def test_the_zero_is_fitted_once_dusk_has_passed():
     sky = 0.05 + 20 * np.exp(-TIME / 60)
     cube = count_in_bins(LOW.expose(per_frame(sky) * even(1), offset=3), LOW.model, 80)
