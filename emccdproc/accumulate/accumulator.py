@@ -147,7 +147,8 @@ class Accumulator:
         """Return those of some samples, given by flat index, that are in the sums."""
         frame, y, x = np.unravel_index(index, frames.samples.shape)
         counted = frames.lands(frame, y, x) & ~self._skipped[y, x]
-        counted &= ~np.isnan(frames.cleaned(frame, y, x))
+        if frames.samples.dtype.kind == "f":
+            counted &= ~np.isnan(frames.cleaned(frame, y, x))
         return frame[counted], y[counted], x[counted]
 
     def _add_own_sum(self, frames: _Frames, prior: Planes, sums: Sums) -> None:
@@ -166,7 +167,8 @@ class Accumulator:
         self, frames: Flagged, rays: Rays, planes: PerFrame, prior: Planes, sums: Sums
     ) -> None:
         for kind, peaks in (PEAK, rays.peaks), (FLASH, rays.flashes):
-            _mark(sums, kind, _landed(frames, planes, self._counted(frames, peaks)))
+            if peaks.size:
+                _mark(sums, kind, _landed(frames, planes, self._counted(frames, peaks)))
         if rays.peaks.size:
             sums.suspects = self._with_terms(sums.suspects, frames, rays.spoilt, planes, prior)
         if rays.flashes.size:

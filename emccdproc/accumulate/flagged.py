@@ -65,12 +65,14 @@ class Flagged:
     def cleaned(self, frame: Array, y: Array, x: Array) -> Array:
         """Return samples as the counting pass has added them: also without their trail."""
         (_, taps, direction), width = self.pattern, self.samples.shape[2]
-        values = self.signal(frame, y, x)
-        for lag, tap in enumerate(taps if taps[:2].any() else (), start=1):
-            column = np.clip(x - lag * direction, 0, width - 1)
-            before = self.signal(frame, y, column)
-            if lag > 1:
-                # A missing sample takes the next one with it, and further on it leaves no trail.
-                before = np.where(np.isnan(before), 0, before)
-            values -= tap * np.where(column == x - lag * direction, before, 0)
-        return values
+        if not taps[:2].any():
+            return self.signal(frame, y, x)
+        # All lags are read at once, since a call costs more than a few samples do.
+        columns = x[..., None] - direction * np.arange(len(taps) + 1)
+        inside = (columns >= 0) & (columns < width)
+        values = self.signal(frame[..., None], y[..., None], columns * inside)
+        values = np.where(inside, values, 0)
+        if self.samples.dtype.kind == "f":
+            # A missing sample takes the next one with it, and further on it leaves no trail.
+            values[..., 2:] = np.where(np.isnan(values[..., 2:]), 0, values[..., 2:])
+        return values[..., 0] - np.einsum("...l,l->...", values[..., 1:], taps)

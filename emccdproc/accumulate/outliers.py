@@ -129,7 +129,8 @@ class RayFinder:
         spoilt = self._spoilt(frames, levels, _some(bright, np.isin(owner, peaks)))
         # A long track has several peaks, and must not pass for hits that recur.
         peaks = peaks[np.unique(_peaks_of(_some(bright, peaks), (NEIGHBOURHOOD - 1,), shape)[0])]
-        return Rays(spoilt, index[peaks], index[doubtful], *flashes, np.setdiff1d(flashed, spoilt))
+        flashed = np.setdiff1d(flashed, spoilt) if flashed.size else flashed
+        return Rays(spoilt, index[peaks], index[doubtful], *flashes, flashed)
 
     def _sharp(self, frames: Flagged, levels: Levels, peaks: Places) -> Mask:
         sharp = np.zeros(len(peaks[0]), bool)
@@ -271,8 +272,7 @@ def _peaks_of(places: Places, steps: tuple[int, ...], shape: tuple[int, ...]) ->
     line, x = frame * (shape[1] + reach) + y + reach, x + reach
     # Only the lines that hold a sample are laid out. All others share the first, which is empty.
     slots = np.zeros(shape[0] * (shape[1] + reach) + reach, np.intp)
-    slots[line] = 1
-    used = np.flatnonzero(slots)
+    used = np.unique(line)
     slots[used] = np.arange(1, len(used) + 1)
     ranks = np.zeros((len(used) + 1, shape[2] + 2 * reach), np.int32)
     ranks[slots[line], x] = own = np.arange(len(x))

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
@@ -119,6 +120,7 @@ def _in_threads(
     running: set[Future[Total]] = set()
     idle: list[Total] = []
     with ThreadPoolExecutor(threads, "emccdproc") as pool:
+        _start_threads(pool, threads)
         for chunk in chunks:
             # With a thread to spare this only looks, so that an exception is seen at once.
             done, running = wait(running, 0 if len(running) < threads else None, FIRST_COMPLETED)
@@ -128,3 +130,13 @@ def _in_threads(
             running.add(pool.submit(work, chunk, idle.pop() if idle and not merge_early else None))
             del chunk
         return reduce(merge, idle + [future.result() for future in running])
+
+
+def _start_threads(pool: ThreadPoolExecutor, threads: int) -> None:
+    """Start them before any has work. A pool does not wait for one whose start Ctrl-C has cut."""
+    started = threading.Event()
+    try:
+        for _ in range(threads):
+            pool.submit(started.wait)
+    finally:
+        started.set()

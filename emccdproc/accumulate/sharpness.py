@@ -90,8 +90,10 @@ def is_star(windows: Cube, read_variance: Array) -> Mask:
 
 def is_narrow_star(windows: Cube, read_variance: Array) -> Mask:
     """Tell which windows have at their centre a star that measures under two pixels."""
-    up, across, *_ = _widths(_above_even_light(windows, read_variance, math.inf)[0])
-    return is_star(windows, read_variance) & ((up + across) / 2 < _STAR_WIDTH)[:, 1]
+    if (found := is_star(windows, read_variance)).any():
+        up, across, *_ = _widths(_above_even_light(windows, read_variance, math.inf)[0])
+        found &= ((up + across) / 2 < _STAR_WIDTH)[:, 1]
+    return found
 
 
 def is_compact(windows: Cube, read_variance: Array) -> tuple[Mask, Mask]:

@@ -64,7 +64,7 @@ def lasting_light(cleaned: Cube, robust_mean: Image, noise: Noise) -> Image:
     light = np.fmax(robust_mean, 0)
     # Only what stands out matters. The root of twice a pixel's photons has a deviation of one.
     roots = np.sqrt(light * np.float32(2 * len(cleaned) / noise.gain))
-    around = box_filter(np.minimum, roots, 5)
+    around = -box_filter(np.maximum, -roots, 5)
     y, x = np.nonzero(roots - around > critical_sigmas(9))
     samples = np.sort(cleaned[:, y, x], axis=0)
     known = np.count_nonzero(~np.isnan(samples), axis=0)

@@ -27,8 +27,8 @@ GAIN, LEVEL, PEAK, WIDTH = slice(9, 15), slice(15, 21), slice(21, 27), slice(27,
 FROM_MOMENTS, N_COLUMNS = slice(LEVEL_SLOPE, LEVEL.stop), WIDTH.stop
 #: A piece is compared with the median of so many around it.
 NEIGHBOURS = 5
-# Two pieces that are each so many errors high never make a run of their own.
-_BRIEF_RISE = 2.5
+# Two pieces that are each so many errors off never make a run of their own.
+_BRIEF = 2.5
 
 
 class Series(NamedTuple):
@@ -85,11 +85,11 @@ class Series(NamedTuple):
         return split_into_runs(self.value, self.weight)
 
     def lasting_runs(self) -> Array:
-        """Return the same for a gain, in which a rise of one or two pieces is a cosmic ray's."""
+        """Return the same for a gain. One bright sample can move a piece or two either way."""
         values, noise = self.value, self.noise
         if len(values) > 2:
             around = ndimage.median_filter(values, NEIGHBOURS, mode="mirror")
-            values = np.minimum(values, around + _BRIEF_RISE * noise)
+            values = np.clip(values, around - _BRIEF * noise, around + _BRIEF * noise)
         return split_into_runs(values, self.weight)
 
     def pooled(self, edges: Array) -> Self:

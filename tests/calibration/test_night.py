@@ -12,6 +12,7 @@ from emccdproc import (
     frame_log,
     region_level,
 )
+from emccdproc.calibration.pieces import Series
 from emccdproc.estimators.methods import METHODS
 from tests.plain_camera import HIGH, LOW, Camera
 from tests.scenes import assert_same_image, even, per_frame, star
@@ -196,3 +197,11 @@ def test_following_can_be_switched_off(name, card):
     stated = {"EMADUPH": camera.gain, "EMZERO": camera.bias}
     header = bayes_photon_count(frames, camera.model, skip=name).meta
     assert [key for key in stated if header[key] == stated[key]] == [card]
+
+
+@pytest.mark.parametrize("sigmas", [-9, 9])
+def test_one_stray_piece_is_no_step_of_the_gain(sigmas, rng):
+    values, nothing = 0.05 * rng.normal(size=64), np.zeros(64)
+    values[40] = 0.05 * sigmas
+    series = Series(*Series.weighted(nothing + 0.05**-2, values, (0, 0, 0, 0)))
+    assert series.lasting_runs().tolist() == [0, 64]
