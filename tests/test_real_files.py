@@ -157,3 +157,11 @@ def test_header_dialects(real, name):
     assert {"EM gain", "preamplifier"} <= dict(info.settings).keys()
     # That camera had its spurious noise filter on.
     assert (info.processing is not None) == (name == "andor_solis_kinetic")
+
+
+def test_a_real_first_frame_with_a_ramp_is_left_out(real):
+    # Its bias falls by 50 ADU along y. The others are lit, ever more brightly.
+    with pytest.warns(EMCCDWarning, match=r"Counted from 0: 0 \(a ramp"):
+        model = emccd_dark_fit(real / "ixon/darks_gain300.fits", lit=True)
+    # The same camera's darks at a higher gain give this read noise.
+    assert model.read_noise == pytest.approx(11.3, abs=0.2)

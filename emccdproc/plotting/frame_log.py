@@ -4,7 +4,7 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 
-_LABELS = {"zero": "zero (ADU)", "sky": "sky (photons)", "gain": "ADU per photon"}
+_LABELS = {"zero": "zero\n(ADU)", "sky": "sky\n(photons)", "gain": "gain\n(ADU)"}
 
 
 def draw_log(ax: Axes, log: Table) -> None:
