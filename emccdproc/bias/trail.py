@@ -10,9 +10,10 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from emccdproc._utils import Array, Cube, Image, Shape
+from emccdproc._utils.arrays import subsample
 from emccdproc._utils.significance import FALSE_ALARM
 from emccdproc.camera.model import LARGEST_TRAIL
 
@@ -73,9 +74,16 @@ class Trail(NamedTuple):
         return float((1 + shares[shares > 0].sum()) / (1 + shares[shares < 0].sum()))
 
     @property
+    def left_over(self) -> Array:
+        """The shares of an event that the taps are too few to undo, from its own pixel on."""
+        left = np.convolve(np.r_[1, self.shares], np.r_[1, -self.taps])
+        left[: len(self.taps) + 1] = 0
+        return left
+
+    @property
     def remainder(self) -> float:
-        """The share of an event that the taps are too few to undo."""
-        return abs((1 + sum(self.shares)) * (1 - float(self.taps.sum())) - 1)
+        """The size of their sum."""
+        return abs(float(self.left_over.sum()))
 
     def undo(self, signal: Cube) -> Cube:
         """
@@ -100,6 +108,22 @@ class Trail(NamedTuple):
             matrix = np.r_[np.zeros(KERNEL_TAPS + 1), taps[KERNEL_TAPS:], 0][lags].astype("f4")
             result -= known @ matrix if self.axis else matrix.T @ known
         return result
+
+    def ghosts(self, mean: Image) -> Image:
+        """
+        Return the offsets that take off what the taps leave behind the stars of a ``mean`` image.
+
+        That is a thousandth of a star or so, and looks like a faint companion.
+        """
+        if not self.shares or not np.isfinite(mean).any():
+            return np.zeros(mean.shape, np.float32)
+        # An offset comes off before the trail is undone, so it must have a trail of its own.
+        weights = np.convolve(self.left_over, np.r_[1, self.shares])
+        # Even light leaves an even offset, which is part of the zero.
+        stars = np.nan_to_num(mean - np.median(subsample(mean, _AT_ONCE)))
+        lines = stars.swapaxes(self.axis, 1)[:, :: self.direction]
+        lines = ndimage.convolve1d(lines, weights, mode="constant", origin=-(len(weights) // 2))
+        return lines[:, :: self.direction].swapaxes(self.axis, 1).astype(np.float32, order="C")
 
     def from_outside(self, mean: Image) -> Image:
         """
@@ -141,6 +165,9 @@ class Trail(NamedTuple):
         if self.shares:
             direction = self.direction
         blocks = blocks * direction
+        # What the taps leave is expected, and would pass for a long tail.
+        expected = self.left_over[1 : blocks.shape[1] + 1]
+        blocks[:, : len(expected)] -= expected
         left = _evidence(blocks)
         if left < 1 and (settled or not self.shares or _strengths(blocks)[0] < _AGREED):
             return self, _total_error(blocks, self.shares)

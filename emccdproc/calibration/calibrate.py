@@ -64,6 +64,8 @@ class Calibration:
     offset_error: Array | float
     uncertainty_treatment: str
     meter: FrameMeter
+    #: The rms of the bias structure that comes off, in ADU.
+    structure: float
 
     @property
     def baseline(self) -> Baseline:
@@ -193,6 +195,7 @@ def calibrate(
         options, zero, on_sky, len(samples), grid, hot, overscan, light, limits,
         floor, saturation, contrast, exposure, dark_current,
         gradient if gradient.any() else None, offset_error, treatment, meter,
+        float(look.baseline.offsets.std()),
     )  # fmt: skip
 
 

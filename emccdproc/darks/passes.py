@@ -102,6 +102,11 @@ def fit_head(part: Part, head: Chunk, settings: Settings) -> tuple[Fitted, Scree
     chosen = head if alike.all() else head[alike]
     check_countable(part, chosen, chosen.samples())
     fitted = _fit_in_rounds(chosen, settings)
+    if fitted.rounds.fit is None and fitted.rounds.noise.sigma > _QUIETEST.sigma:
+        # In the read noise that is now roughly known, a far shorter stretch proves a blank.
+        blank = BlankTest.for_frames(samples, fitted.rounds.noise, math.inf)
+        if 0 < (whole := alike & ~blank(samples)).sum() < alike.sum():
+            fitted = _fit_in_rounds(chosen := head[whole], settings)
     if fitted.rounds.fit is None and (good & ~alike).any():
         # Most of the frames may have had no gain.
         fitted = _fit_in_rounds(chosen := head[good & ~alike], settings)

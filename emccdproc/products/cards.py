@@ -76,7 +76,7 @@ def count_cards(
         "EMZERRMS": round(math.sqrt(max(scatter, 0)), 4),
         "EMZERSRC": "fitted" if moved else calibration.zero.source,
         "EMOVRSCN": int(calibration.overscan.sum()),
-        "EMSTRUCT": round(float(baseline.offsets.std()), 4),
+        "EMSTRUCT": round(calibration.structure, 4),
         "EMTRAIL": round(float(trail.taps[0]), 5) * trail.direction,
         "EMTRLSUM": round(sum(trail.shares), 5) if trail.shares else None,
         "EMTRLAX": "yx"[trail.axis] if trail.shares else None,

@@ -89,3 +89,14 @@ def test_the_first_pixels_of_a_window(cropped):
     frames = HIGH.expose(light, 60, smear=smear_of([0.2]))[..., int(cropped) :]
     image = bayes_photon_count(frames, HIGH.model.replace(trail=0.2))
     assert image.data[64:, 0].mean() == pytest.approx(600, rel=0.05)
+
+
+@pytest.mark.parametrize(("axis", "direction"), [(1, 1), (1, -1), (0, 1), (0, -1)])
+@pytest.mark.parametrize("shares", [(0.25,), (0.2, 0.07)])
+def test_a_bright_star_leaves_no_ghost(shares, axis, direction):
+    model = PAPER.replace(trail=shares, trail_axis=axis, readout_direction=direction)
+    light = 0.03 + 1500 * star((32, 32), 16, 16, 0.9)
+    image = bayes_photon_count(simulate_frames(light, model, 1500, rng=1), model)
+    pulls = (image.data - 1500 * light) / image.uncertainty.array
+    assert np.abs(pulls).max() < 5
+    assert image.meta["EMSTRUCT"] == 0

@@ -76,3 +76,12 @@ def test_a_lit_fit_of_frames_that_mostly_have_no_gain():
     with pytest.warns(EMCCDWarning, match="35 to 99"):
         model = emccd_dark_fit(HIGH.expose(even(2), 100, gain=gains), lit=True)
     assert model.adu_per_photon == pytest.approx(HIGH.gain, rel=0.02)
+
+
+@pytest.mark.parametrize("length", [20, 35, 50])
+def test_a_short_blank_in_a_small_dark_is_found(length):
+    darks = LOW.expose(even(0, 19), 3000)
+    darks.reshape(len(darks), -1)[700:703, -length:] = 0
+    with pytest.warns(EMCCDWarning, match="700 to 702 .blank"):
+        model = emccd_dark_fit(darks)
+    assert model.adu_per_photon == pytest.approx(LOW.gain, abs=4 * model.errors["adu_per_photon"])
