@@ -91,8 +91,12 @@ def is_star(windows: Cube, read_variance: Array) -> Mask:
 def is_narrow_star(windows: Cube, read_variance: Array) -> Mask:
     """Tell which windows have at their centre a star that measures under two pixels."""
     if (found := is_star(windows, read_variance)).any():
-        up, across, *_ = _widths(_above_even_light(windows, read_variance, math.inf)[0])
-        found &= ((up + across) / 2 < _STAR_WIDTH)[:, 1]
+        light, noise = _above_even_light(windows, read_variance, math.inf)
+        up, across, *_ = _widths(light)
+        # The edge of a bright patch stands above the dark half of its ring, and a star above all.
+        rim = np.quantile(light[:, _RING], 1 - _UNLIT / 2, axis=1)
+        centre, rim = np.sqrt(2 * np.maximum([light[:, REACH, REACH], rim], 0) + noise)
+        found &= ((up + across) / 2 < _STAR_WIDTH)[:, 1] & (centre - rim > critical_sigmas(9))
     return found
 
 

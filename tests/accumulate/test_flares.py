@@ -170,6 +170,14 @@ def test_a_doubtful_event_is_kept_counted_and_named():
     assert image.data[17:24, 9:16].sum() == pytest.approx(light[:, 17:24, 9:16].sum() / 4, rel=0.1)
 
 
+@pytest.mark.parametrize("bright", [0.5, 2, 10])
+def test_the_edge_of_a_bright_band_shields_no_ray(bright, rng):
+    steady = np.where(np.arange(SIDE)[:, None] < 20, 0.05, bright) * np.ones(SIDE)
+    light = np.zeros((SIDE, 1, 1)) + steady
+    light[np.arange(SIDE), rng.integers(19, 22, SIDE), np.arange(SIDE)] += 500
+    assert Pass(HIGH, steady).sums(HIGH.expose(light)).doubtful.n == 0
+
+
 def test_the_list_of_events_is_bounded():
     rows = np.column_stack([np.arange(3 * MOST_EVENTS)] * 3)
     total = sum((Events(len(some), some) for some in np.split(rows, 6)[::-1]), Events())
