@@ -112,8 +112,9 @@ class Brightest:
             for by in (0, np.maximum(flanks, 0))
         )
         # No light puts a larger share into a window than steady light at its middle does.
-        half = widths / 2
-        share = special.erf(half / 2**0.5) / special.erf((half + np.maximum(flanks, 0)) / 2**0.5)
+        # Whole ADU may put one more at either end of it.
+        inner, outer = (widths / 2 + more for more in (code, np.maximum(flanks, code)))
+        share = special.erf(inner / 2**0.5) / special.erf(outer / 2**0.5)
         # The highest sample has placed the windows, so it is no evidence.
         inside, around = np.maximum(inside - 1, 0), np.maximum(around - 1, 1)
         chance = special.bdtrc(inside - 1, around, share)

@@ -19,7 +19,7 @@ from emccdproc.bias.baseline import trusted
 from emccdproc.calibration.bad_frames import LONG_NIGHT
 from emccdproc.calibration.gain_score import flux_node, lowest_of
 from emccdproc.calibration.levels import GAIN_STEP
-from emccdproc.calibration.patches import LOWEST, MEAN, NEAR, Patches
+from emccdproc.calibration.patches import LOWEST, MEAN, NEAR, RARE_ROOT, Patches
 from emccdproc.camera.noise import Noise
 
 # Up to this flux, all but one patch in 3,000 have a pixel without a photon.
@@ -50,6 +50,8 @@ class RoughZeros(NamedTuple):
     variance: PerFrame
     faint: Mask
     signal: PerFrame
+    #: How far one highly amplified sample may lower the value of its patch.
+    dip: PerFrame
 
     @classmethod
     def of(
@@ -71,7 +73,8 @@ class RoughZeros(NamedTuple):
             if (where := where & faint).any():
                 lowest, variance[where] = lowest_of(camera_at(noise, step, node), patches.size)
                 values[where] = moments[LOWEST, where] - lowest
-        return cls(values, patches.plain, variance, faint, flux * gain)
+        dip = (RARE_ROOT * (RARE_ROOT + 2 * np.sqrt(flux))) ** 2 * gain / (2 * patches.size)
+        return cls(values, patches.plain, variance, faint, flux * gain, dip * ~faint)
 
     def per_frame(self) -> tuple[PerFrame, PerFrame]:
         """Return the mean of each frame, and its inverse variance."""
@@ -93,6 +96,8 @@ class RoughZeros(NamedTuple):
             [softened, softened * means, softened * leeway, variances], edges[:-1], axis=1
         )
         chance = critical_sigmas(LONG_NIGHT) * np.sqrt(variance)
+        dips = softened * self.dip / np.maximum(self.plain.sum(axis=1), 1)
+        chance += np.maximum.reduceat(dips, edges[:-1]) * (total < 0)
         clear = np.abs(total) > np.hypot(chance, critical_sigmas() * leeways)
         return (total / np.where(clear, weight, np.inf))[labels_of(edges)]
 

@@ -18,7 +18,7 @@ from emccdproc.bias.baseline import pool_length
 from emccdproc.bias.peak import ZeroFinder, can_locate, zero_finder
 from emccdproc.calibration import bad_frames
 from emccdproc.calibration import pieces as columns
-from emccdproc.calibration.bad_frames import GOOD, LONG_NIGHT
+from emccdproc.calibration.bad_frames import GOOD, LONG_NIGHT, RESOLVED_READ_NOISE
 from emccdproc.calibration.evidence import Measured, Pools, pieces_of
 from emccdproc.calibration.frame_zeros import Peaks, camera_at, kinds_of
 from emccdproc.calibration.gain_score import flux_node
@@ -146,6 +146,9 @@ class _Round:
         least = replace(meter.noise, parallel=meter.least_charge)
         flags[bad_frames.without_gain(sky.patches, least)] = bad_frames.GAIN_OFF
         least_variance = meter.read_variances[0] - critical_sigmas() * meter.read_variance_error
+        if meter.baseline.probe is None:
+            # Light has hidden the read noise from the calibration.
+            least_variance = min(least_variance, RESOLVED_READ_NOISE**2)
         silent = sky.moments[NEAR] < _SILENT * least_variance
         flags[silent & (sky.samples >= _SAMPLES_FOR_SILENCE)] = bad_frames.BLANK
         # A jump leaves a trace in the first pixels of each line, until it is off before the trail.
@@ -197,5 +200,6 @@ class _Round:
             rough.faint, np.minimum(rough.signal, sigma), _TILT_OF_LIGHT * rough.signal
         )
         chance = critical_sigmas(LONG_NIGHT) * np.maximum(errors, usual.tilt_scatter)
+        chance = chance + np.outer(rough.dip, np.abs(self.meter.plane.inverse).max(axis=1))
         allowed = _TILT * sigma + light[:, None] + chance
         return (np.minimum(np.abs(slopes - usual.tilt), np.abs(slopes)) > allowed).any(axis=1)

@@ -14,7 +14,7 @@ from emccdproc.bias.probe import Probe
 from emccdproc.calibration import pieces as columns
 from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
 from emccdproc.calibration.levels import Readings
-from emccdproc.calibration.meter import LEAST_FLUX, Anchor, FrameMeter, Usual
+from emccdproc.calibration.meter import LEAST_FLUX, PIECE_SAMPLES, Anchor, FrameMeter, Usual
 from emccdproc.calibration.patches import LEAST_PIXELS
 from emccdproc.calibration.pieces import Series, level_slopes
 from emccdproc.calibration.posterior import SkyCalibration
@@ -34,6 +34,8 @@ _USUAL_CHARGE = 0.01
 # Skies that differ by more than this factor make a histogram that is hard to fit.
 _LIKE_LIGHT = 2
 _ANY_PULL = 1e6
+# A median of so many pools is not moved by a few that hold a jump.
+_FEWEST_POOLS = 15
 _SIGMA_PER_MEDIAN = 1 / float(special.ndtri(0.75))
 
 
@@ -88,16 +90,25 @@ def used_to(meter: FrameMeter, samples: Cube, centred: bool = False) -> FrameMet
     if meter.uses_overscan:
         rough = meter.rough_zeros(meter.sky(samples, still, still, overscan=True), still)
     means, weights = rough.per_frame()
+    # The zero from a few samples is skewed, so its median would not be its mean.
+    run = max(min(PIECE_SAMPLES // meter.probe.size, len(means) // _FEWEST_POOLS), 1)
     if centred:
-        middle, baseline = _weighted_median(means, weights), meter.baseline
+        middle, baseline = _weighted_median(*_pooled(means, weights, run)), meter.baseline
         zero = baseline.zero + middle / baseline.offset_factor
         meter, means = replace(meter, baseline=replace(baseline, zero=zero)), means - middle
+    bright = weights * rough.signal**2 * ~rough.faint
     offsets = (
-        _clear_median(means, weights * rough.faint),
-        _clear_median(means / rough.signal, weights * rough.signal**2 * ~rough.faint),
+        _clear_median(*_pooled(means, weights * rough.faint, run)),
+        _clear_median(*_pooled(means / rough.signal, bright, run)),
     )
     usual = meter.usual._replace(flux=flux, rough_zero=offsets, tilt=tilt, tilt_scatter=scatter)
     return replace(meter, usual=usual)
+
+
+def _pooled(values: Array, weights: Array, run: int) -> tuple[Array, Array]:
+    """Return the weighted mean and the weight of each ``run`` of values."""
+    total, weight = np.add.reduceat([values * weights, weights], np.arange(0, len(values), run), 1)
+    return total / np.where(weight > 0, weight, np.inf), weight
 
 
 def _weighted_median(values: Array, weights: Array) -> float:

@@ -9,7 +9,7 @@ from scipy import signal
 from emccdproc import EMCCDWarning, Tally, bayes_photon_count, count_in_bins
 from emccdproc.io.stack import head_length
 from tests.accumulate.passes import SIDE, Pass, each, star
-from tests.plain_camera import HIGH, LOW
+from tests.plain_camera import HIGH, LOW, Camera
 from tests.scenes import assert_same_image
 
 
@@ -138,3 +138,11 @@ def test_a_trail_after_the_register_hides_no_full_pixel(trail, n_faint, monkeypa
         image = bayes_photon_count(HIGH.expose(light, smear=fill), HIGH.model.replace(trail=trail))
     assert image.mask[full].all()
     assert image.mask.sum() < 2 * full.sum()
+
+
+@pytest.mark.parametrize("gain", [3, 4, 6])
+def test_coarse_codes_in_a_bright_sky_are_no_ceiling(gain):
+    camera = Camera(gain, 2.5, 0.01)
+    for sky in 15, 24, 40:
+        frames = camera.expose(np.full((128, 128), sky), 200, seed=sky)
+        assert bayes_photon_count(frames, camera.model).meta["EMSATPIX"] == 0

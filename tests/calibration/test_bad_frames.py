@@ -160,3 +160,10 @@ def test_lucky_imaging_never_keeps_a_bad_frame(rng):
     assert table["frame"][~table["kept"]].tolist() == [0, 20, 31]
     header = lucky_stack(frames, HIGH.model, table=table).meta
     assert (header["NCOMBINE"], header["EMNDROP"]) == (57, 3)
+
+
+@pytest.mark.parametrize(("side", "sky"), [(3, 7), (3, 20), (8, 2), (8, 4)])
+def test_large_samples_in_tiny_frames_are_no_ramp_and_no_jump(side, sky):
+    log = frame_log(HIGH.expose(even(sky, side), 60_000), HIGH.model)
+    assert not any(log["flag"])
+    np.testing.assert_allclose(log["zero"], HIGH.bias, atol=1)
