@@ -29,6 +29,8 @@ _BETWEEN_SKIES = 0.001
 _FAINT, _WIDTH_DOUBT = 0.5, 0.003
 # The flux from a variance is right to this factor, even in a gain that is a class or two off.
 _ROUGH_FLUX = 1.5
+# No gain changes by so many times itself. Such an estimate comes from a flux that was misjudged.
+_WILDEST = 10
 
 
 class Pools(NamedTuple):
@@ -81,8 +83,10 @@ def pieces_of(
     number, steps = pools.total(samples), steps[pools.starts]
     seen = np.isfinite(peaks.error) & (meter.trusts_peaks and not meter.uses_overscan)
     # Without a peak, a zero that has wandered passes for light in the mean.
+    # And the variance shows too little if the calibration has taken light for read noise.
     rough = np.maximum(pools.mean(rough), least)
-    flux = np.where(seen, flux, np.clip(flux, rough / _ROUGH_FLUX, rough * _ROUGH_FLUX))
+    bounds = rough / _ROUGH_FLUX, (rough + meter.dark) * _ROUGH_FLUX
+    flux = np.where(seen, flux, np.clip(flux, *bounds))
     residual, guess = (peaks.centre - zeros.zero) * seen, zeros.zero * zeros.guessed
     read = np.vstack([residual, pools.total(moments[:N_MOMENTS] * samples) / np.maximum(number, 1)])
 
@@ -138,7 +142,7 @@ def _from_moments(
     gain, level = estimates
     value, patchy = gain.weights @ read / scale, gain.patchy @ read / scale
     offset, *doubts = errors[0]
-    weight = samples * scale**2 / gain.variance
+    weight = samples * scale**2 / gain.variance * (np.abs(value) < _WILDEST)
     found[columns.GAIN] = Series.weighted(weight, used + value - offset, (*doubts, patchy))
     if not has_peak:
         slope, (offset, *doubts) = level.slopes[GAIN] * camera.gain * scale, errors[1]

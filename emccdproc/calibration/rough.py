@@ -14,6 +14,7 @@ from emccdproc.camera.noise import Noise
 _QUARTILE = float(special.ndtri(0.75))
 # Clipping a normal distribution at this quantile of its sizes leaves this share of its variance.
 _KEPT_STEPS, _KEPT_VARIANCE = 0.95, 0.913
+_ADC_RANGE = 2**16
 
 
 def rough_camera(samples: Array, register: Noise, most: int = 2**18) -> tuple[float, Noise]:
@@ -48,6 +49,8 @@ def rough_zero(samples: Cube, usable: Mask, noise: Noise) -> tuple[float, float]
     values = values[:, ~np.isnan(values).all(axis=0)].astype(float)
     if not values.size:
         return 0.0, 0.0
+    # Marks for "no data" would pass for the faintest pixels, and their steps for bright light.
+    values[values < np.nanmedian(values) - _ADC_RANGE] = np.nan
     if len(values) > 1:
         # Pixels are chosen on other frames than they are measured on, or luck would choose them.
         light = np.nan_to_num(np.fmin.reduce(values[::2]), nan=np.inf)

@@ -57,28 +57,48 @@ def fit_all(stack: Stack, settings: Settings, runner: Runner) -> Fitted:
     """Fit the first frames, and then all with what those have shown."""
     length = head_length(stack.shape, _SAMPLES_IN_HEAD)
     head = first_frames(stack, length, _QUIETEST, math.inf)
-    fitted, work = fit_head(stack.first, head, settings)
+    fitted, work = _fit_faintest(stack, head, settings)
     held = sum(part.n_frames for part in stack.parts)
     if work is None or (len(head) == held and (stack.n_frames or held < length)):
         runner.report(held, held)
         return fitted
-    if not can_locate(fitted.rounds.noise) and (fainter := _fainter_frames(stack, head)):
-        # A night that begins at dusk shows its read noise only later.
-        fitted, work = max(fit_head(stack.first, fainter, settings), (fitted, work), key=_succeeded)
-    assert work is not None
     if (total := runner.total(stack, work)).sums is None:
         return fitted
     fitted.rounds.update(work.applied, total.sums)
     return fitted._replace(sums=total.sums, log=total.log)
 
 
-def _succeeded(outcome: tuple[Fitted, ScreenedPass | None]) -> bool:
-    return outcome[1] is not None
+def _fit_faintest(
+    stack: Stack, head: Chunk, settings: Settings
+) -> tuple[Fitted, ScreenedPass | None]:
+    """Fit the ``head``, or fainter frames: a night that begins at dusk shows its camera later."""
+    try:
+        first = fit_head(stack.first, head, settings)
+    except ValueError:
+        if (later := _fit_fainter(stack, head, settings)) is None:
+            raise
+        return later
+    if first[1] is not None and can_locate(first[0].rounds.noise):
+        return first
+    return _fit_fainter(stack, head, settings) or first
+
+
+def _fit_fainter(
+    stack: Stack, head: Chunk, settings: Settings
+) -> tuple[Fitted, ScreenedPass] | None:
+    """Return the fit to far fainter frames, unless there are none or they cannot be fitted."""
+    if (fainter := _fainter_frames(stack, head)) is None:
+        return None
+    try:
+        fitted, work = fit_head(stack.first, fainter, settings)
+    except ValueError:
+        return None
+    return None if work is None else (fitted, work)
 
 
 def _fainter_frames(stack: Stack, head: Chunk) -> Chunk | None:
     """Return as many frames as the ``head`` from any place with a far fainter sky."""
-    if stack.n_frames is None:
+    if stack.n_frames is None or stack.n_frames <= len(head):
         return None
     places = np.unique(np.linspace(0, stack.n_frames - 1, _PLACES).astype(int))
     (some,) = stack.chunks(len(places), places)

@@ -205,3 +205,10 @@ def test_one_stray_piece_is_no_step_of_the_gain(sigmas, rng):
     values[40] = 0.05 * sigmas
     series = Series(*Series.weighted(nothing + 0.05**-2, values, (0, 0, 0, 0)))
     assert series.lasting_runs().tolist() == [0, 64]
+
+
+def test_a_read_noise_that_light_has_hidden_gives_no_wild_gain():
+    light = per_frame(np.where((TIME > 200) & (TIME < 230), 0.3, 20)) * even(1)
+    model = emccd_dark_fit(HIGH.expose(light[:100]), lit=True)
+    log = frame_log(HIGH.expose(light), model)
+    np.testing.assert_allclose(log["gain"], HIGH.gain, rtol=0.5)
