@@ -7,6 +7,7 @@ across the frame enters them. Patches with a star or a cosmic ray in them are le
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -30,6 +31,9 @@ _DEPTH = 2.4
 _UNEVEN_SKY = 0.5
 # A star that adds under this share to the sky of a patch moves its gain by a few per cent at most.
 _STARLESS = 0.1
+# In so many frames together, a pixel stands out once its further light is as large as its noise
+# in one frame. That adds under 2% to the variance of its patch.
+_RUN = 4 * RARE_ROOT**2
 
 
 def patch_size(n_pixels: int) -> int:
@@ -69,6 +73,7 @@ class Patches:
             before, plain = plain, known & (height - mean <= highest) & (mean <= brightest)
             if np.array_equal(plain, before):
                 break
+        plain = plain & _is_smooth(signal, gain, moments[NEAR], plain, size)
         # A star that has moved into a patch shows far better in all frames together.
         flux, excess = flux.sum(), ((mean - level) * known / gain).sum(axis=0)
         brightest = RARE_ROOT * (RARE_ROOT + 2 * math.sqrt(size * flux)) / size
@@ -80,6 +85,29 @@ class Patches:
         number = chosen.sum(axis=1)
         totals = np.einsum("kfp,fp->kf", self.moments, chosen.astype(np.float32))
         return totals / np.maximum(number, 1.0), number * float(self.size)
+
+
+def _is_smooth(signal: Array, gain: Array, variances: Array, plain: Mask, size: int) -> Mask:
+    """
+    Tell by frame and patch that no pixel stands out in the run of frames that it belongs to.
+
+    The steep wing of a star that has brightened or moved adds little to a patch's mean, but so
+    much to its variance that it would pass for a higher gain.
+    """
+    n_frames, n_patches = plain.shape
+    edges = np.linspace(0, n_frames, max(n_frames // _RUN, 1) + 1).astype(int)
+    lengths, signal = np.diff(edges), signal[:, : n_patches * size]
+    totals = np.array([signal[start:stop].sum(axis=0) for start, stop in pairwise(edges)])
+    if np.isnan(totals).any():
+        totals = np.add.reduceat(np.nan_to_num(signal), edges[:-1])
+    totals = totals.reshape(len(lengths), n_patches, size)
+    variance = (variances * plain).sum(axis=1) / np.maximum(plain.sum(axis=1), 1)
+    gain, variance = np.maximum.reduceat(gain, edges[:-1]), np.add.reduceat(variance, edges[:-1])
+    heights = totals.max(axis=2) - totals.mean(axis=2)
+    # A pattern that all patches have, such as the pixels' response, is no star.
+    heights -= np.median(heights, axis=1, keepdims=True)
+    chance = RARE_ROOT * (RARE_ROOT * gain + np.sqrt(2 * variance)[:, None])
+    return np.repeat(heights <= chance, lengths, axis=0)
 
 
 def is_other_flux(flux: Array, usual: Array | float, samples: Array, dark: float) -> Mask:

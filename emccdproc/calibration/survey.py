@@ -49,9 +49,11 @@ class Head:
     robust_mean: Image
 
 
-def cleaned_head(baseline: Baseline, samples: Cube) -> Head:
-    """Take the ``baseline`` off the samples."""
+def cleaned_head(baseline: Baseline, samples: Cube, pedestal: float = 0.0) -> Head:
+    """Take the ``baseline`` off the samples, and put them on a ``pedestal``."""
     cleaned = baseline.subtract(samples, baseline.frame_zeros(samples))
+    if pedestal:
+        cleaned += np.float32(pedestal)
     return Head(baseline, cleaned, *mean_images(cleaned))
 
 
@@ -91,9 +93,10 @@ class Survey:
         baseline, trail_error = self._without_trail(baseline, sky, light)
         prior = self.prior(baseline)
         light = replace(prior.noise, parallel=light.parallel)
-        # From here on, signals count from the expected zero.
+        # From here on, signals count from the expected zero. Its distance is added after the trail
+        # is undone, which would leave more of it in the first pixels of a line than in the others.
         found = (baseline.zero - expected) * baseline.offset_factor
-        head = cleaned_head(baseline.at(expected), self.samples)
+        head = cleaned_head(baseline, self.samples, found)
         self._mask_cosmic_rays(head, sky, light, found)
         sums = SkySums.of(head.cleaned, sky, sky_bins(light, found))
         wander = math.hypot(baseline.scatter, self.model.fit.level_scatter if self.model.fit else 0)
@@ -124,7 +127,7 @@ class Survey:
         camera = replace(camera, gain_offset=fit.noise.gain / camera.noise.gain - 1)
         mismatch.report_differences(self.part, fit, camera, prior.noise)
         if "level" in self.skip or not camera.zero:
-            return cleaned_head(head.baseline, self.samples), camera
+            return cleaned_head(baseline.at(expected), self.samples), camera
         zero = expected + camera.zero / baseline.offset_factor
         return cleaned_head(baseline.at(zero), self.samples), camera
 

@@ -212,3 +212,25 @@ def test_a_read_noise_that_light_has_hidden_gives_no_wild_gain():
     model = emccd_dark_fit(HIGH.expose(light[:100]), lit=True)
     log = frame_log(HIGH.expose(light), model)
     np.testing.assert_allclose(log["gain"], HIGH.gain, rtol=0.5)
+
+
+@pytest.mark.filterwarnings("ignore:The zero of frames")
+@pytest.mark.parametrize("distance", [-150, 100, 2000])
+def test_behind_a_trail_the_flux_does_not_depend_on_how_far_the_zero_has_moved(distance):
+    def smear(charge):
+        return charge + 0.15 * np.pad(charge, ((0, 0), (0, 0), (1, 0)))[..., :-1]
+
+    frames, model = LOW.expose(even(0.03, 32), N, smear=smear), LOW.model.replace(trail=0.15)
+    near, far = (bayes_photon_count(frames + np.int32(by), model) for by in (20, distance))
+    assert far.data.sum() == pytest.approx(near.data.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize(("camera", "sky"), [(HIGH, 12), (LOW, 0.02)])
+@pytest.mark.parametrize("place", [(8.3, 6.6), (20, 9), (14.5, 7.7), (11, 11)])
+def test_the_wings_of_a_new_star_do_not_pass_for_a_higher_gain(camera, sky, place):
+    # Only a strip of a sloping sky is measured, so one patch of it weighs much.
+    slope, time = np.linspace(0.7, 1.3, 24), np.arange(900)
+    light = sky * slope + per_frame(time >= 780) * 6000 * star((24, 24), *place, 1.4)
+    log = frame_log(camera.expose(light), camera.model)
+    np.testing.assert_allclose(log["gain"], camera.gain, rtol=0.02)
+    np.testing.assert_allclose(log["zero"], camera.bias, atol=1)
