@@ -176,12 +176,6 @@ class Trail(NamedTuple):
         known = np.array(self.shares)[: blocks.shape[1]]
         blocks[:, : len(known)] += known
         shares, error = _significant_shares(blocks)
-        if np.abs(shares).sum() >= LARGEST_TRAIL:
-            raise ValueError(
-                f"Each event leaves {shares.sum():.0%} of itself in the next pixels, too much to "
-                "undo. If the frames were interpolated, pass the raw frames; otherwise read the "
-                "camera more slowly."
-            )
         if not shares.any():
             return type(self)(), error
         change = np.zeros(max(len(shares), len(known)))
@@ -228,9 +222,8 @@ def _shares_by_lag(residuals: Cube, responses: Cube, axis: int, reach: int) -> A
     There is a row for each block of lines, with the lags up to ``reach`` at its start and the
     negative ones at its end. Residuals that are not skewed upwards give None.
     """
-
-    total = float(np.einsum("fyx,fyx->fy", residuals, residuals).sum(dtype=float))
-    if not total > 0:
+    totals = np.einsum("fyx,fyx->fy", residuals, residuals).sum(axis=1, dtype=float)
+    if not (total := float(totals.sum())) > 0:
         return None
     # These views have lines along their last axis. Every copy keeps the order of their memory,
     # since to transpose is slow.
@@ -239,6 +232,8 @@ def _shares_by_lag(residuals: Cube, responses: Cube, axis: int, reach: int) -> A
     present = np.asarray(residuals.any(axis=0), np.float32)
     # In this unit the mean square is 1, so third powers cannot overflow.
     per_unit = np.float32(math.sqrt(np.count_nonzero(present) * n_frames / total))
+    # Each frame has its own mean square, or a sky that changes would look lopsided at the edges.
+    levels = (totals * n_frames / total).astype(np.float32)[:, None, None]
     weights = present / np.maximum(_beside(present, 0, n_lines), 1)
 
     size, most_lines = fft.next_fast_len(length + reach, real=True), max(_AT_ONCE // length, 1)
@@ -252,7 +247,7 @@ def _shares_by_lag(residuals: Cube, responses: Cube, axis: int, reach: int) -> A
         both = padded[: 2 * len(frames), : frames.shape[1]]
         squares = frames * per_unit
         squares *= squares
-        squares -= present[lines]
+        squares -= present[lines] * levels[some]
         own += float(np.einsum("flp,flp->fl", squares, frames).sum(dtype=float))
         both[: len(frames), :, :length] = squares
         # Light that varies is as lopsided in the lines beside, and a trail is not.

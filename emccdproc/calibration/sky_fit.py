@@ -207,6 +207,9 @@ class SkyProblem:
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
         better = values[SPREAD] > 0 and bool(fit.histogram.excess) and other_error < error
         if better or fit.contrast_noise > _MOST_CONTRAST_NOISE:
+            misfit = 2 * sum(each(other.values, fit.free).cost for each in (terms[0], *terms[-3:]))
+            if bright and is_rare(misfit):
+                return self._by_cumulants_alone(fit, measured, *cameras[0])
             noise = noise_from(other.values, fit.noise)
             fit = replace(fit, terms=list(terms), solution=other, noise=noise, at_full_weight=None)
             # Telling light from offsets takes the gain, which the histogram had wrong.

@@ -136,7 +136,8 @@ def fit_head(part: Part, head: Chunk, settings: Settings) -> tuple[Fitted, Scree
             return fitted, None
         lit = looks_lit(fitted.rounds, part) if settings.lit is None else settings.lit
         applied = fitted.rounds.next_pass(samples := chosen.samples())
-        screen = DarkScreen.of(applied, chosen, lit, settings.skip)
+        jitter = fitted.rounds.fit.unevenness[0].offsets
+        screen = DarkScreen.of(applied, jitter, chosen, lit, settings.skip)
         chosen = screen(head, fitted.log, step=None)
         if (
             again

@@ -57,13 +57,17 @@ def zeros_from_variance(cleaned: Cube, pixels: Mask, noise: Noise) -> list[tuple
 
 
 def _flickers(zeros: Image, pixels: Mask, errors: Image) -> Mask:
-    """Return the patches whose zeros are too low for their row and column, as under seeing."""
+    """
+    Return the patches whose zeros do not fit their row and column, as where a star varies.
+
+    They are too low, or too high in a pixel whose neighbour varies more than it does.
+    """
     left = np.ma.array(zeros, mask=~pixels)
     for axis in (0, 1, 0, 1):
         left = left - np.ma.median(left, axis, keepdims=True)  # type: ignore[no-untyped-call]
     pulls = (left / errors).filled(0)
-    low = np.minimum(pulls, 3 * ndimage.uniform_filter(pulls, 3)) < -critical_sigmas(pixels.size)
-    return ndimage.binary_dilation(low, np.ones((5, 5)))
+    off = np.abs([pulls, 3 * ndimage.uniform_filter(pulls, 3)]).max(axis=0)
+    return ndimage.binary_dilation(off > critical_sigmas(pixels.size), np.ones((5, 5)))
 
 
 def more_precise(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

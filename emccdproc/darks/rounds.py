@@ -159,7 +159,7 @@ class DarkRounds:
                 self.noise = replace(self.noise, parallel=self.noise.parallel + current)
             offsets = jitter + self.fit.unevenness[1].offsets
             shown = offsets if self.fit.histogram.excess else offsets - jitter
-            if others and shown > self.fit.noise.sigma**2:
+            if others and shown > self.fit.noise.sigma**2 and not self.fit.by_cumulants:
                 # Offsets beyond the read noise spoil a histogram, and leave the cumulants alone.
                 (residual, self.noise), self.fit = others[0], replace(self.fit, noise=others[0][1])
         self.zero += residual / applied.baseline.offset_factor

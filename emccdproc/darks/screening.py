@@ -66,8 +66,10 @@ class DarkScreen:
     levels: bool
 
     @classmethod
-    def of(cls, applied: DarkPass, head: Chunk, lit: bool, skip: frozenset[str]) -> Self:
-        """Return the screen for the camera that has been fitted on the ``head``."""
+    def of(
+        cls, applied: DarkPass, jitter: float, head: Chunk, lit: bool, skip: frozenset[str]
+    ) -> Self:
+        """Return the screen for the camera and the ``jitter`` that were fitted on the ``head``."""
         noise, samples, blank, probe = applied.noise, head.samples(), None, None
         if noise.sigma >= RESOLVED_READ_NOISE:
             blank = BlankTest.for_frames(samples, noise, applied.baseline.zero)
@@ -75,7 +77,8 @@ class DarkScreen:
         least = least_charge(0.0 if lit else noise.parallel / _LIT, noise.parallel if lit else 0.0)
         usual = Usual(LEAST_FLUX, anchors=(Anchor(_ROUGH_GAIN), Anchor(_ROUGH_GAIN)))
         noise = replace(noise, parallel=least)
-        meter = used_to(FrameMeter(applied.baseline, noise, blank, probe, usual, least), samples)
+        meter = FrameMeter(applied.baseline, noise, blank, probe, usual, least, jitter=jitter)
+        meter = used_to(meter, samples)
         exposures = tuple(np.unique(np.nan_to_num(head.exposure, nan=-1)).tolist())
         return cls(meter, exposures, lit, "bad_frames" in skip, "level" not in skip)
 

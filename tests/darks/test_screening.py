@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from emccdproc import EMCCDModel, EMCCDWarning, emccd_dark_fit
-from tests.plain_camera import HIGH, LOW
+from tests.plain_camera import HIGH, LOW, Camera
 from tests.scenes import even, per_frame
 
 FAULTS = {
@@ -85,3 +85,10 @@ def test_a_short_blank_in_a_small_dark_is_found(length):
     with pytest.warns(EMCCDWarning, match="700 to 702 .blank"):
         model = emccd_dark_fit(darks)
     assert model.adu_per_photon == pytest.approx(LOW.gain, abs=4 * model.errors["adu_per_photon"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_darks_whose_zero_jitters_by_half_a_small_photon_are_not_lit(seed):
+    camera, offsets = Camera(2.4, 2.0, 0.003), np.random.default_rng(seed).normal(0, 0.9, 4000)
+    model = emccd_dark_fit(camera.expose(even(0, 23), 4000, offset=per_frame(offsets), seed=seed))
+    assert model.fit.n_dropped == 0
