@@ -26,7 +26,7 @@ from emccdproc.accumulate.kernel import COUNT, N_SUMS, add_frames
 from emccdproc.bias.baseline import BiasPattern, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
 from emccdproc.bias.probe import Probe
-from emccdproc.bias.trail import trail_filter
+from emccdproc.bias.trail import KERNEL_TAPS, trail_filter
 from emccdproc.calibration.limits import mean_images
 from emccdproc.calibration.sky import _add_sky
 from emccdproc.calibration.threshold import ThresholdGrid
@@ -120,7 +120,9 @@ def test_bias_kernels_take_any_samples(hostile, shape, direction):
     probe = Probe(*np.divmod(np.arange(hostile[0].size), shape[1]), dither(hostile[0].size))
     for trail in (), (0.1, 0.03):
         pattern, cleaned = pattern_of(shape, direction, trail), np.empty_like(hostile)
-        _subtract(samples, zeros, pattern, np.zeros(shape[1] + 6, np.float32), cleaned)
+        _subtract(
+            samples, zeros, pattern, np.zeros(shape[1] + 2 * KERNEL_TAPS, np.float32), cleaned
+        )
         signal = probe.reader(pattern)(samples, zeros)
         counts = probe.histograms(signal, zeros, np.arange(N_FRAMES) // 3, BINS)
         # The last frame is ordinary, and a pool of its own.

@@ -16,6 +16,7 @@ from emccdproc._utils.arrays import aligned_zeros
 from emccdproc._utils.compile import borrowing, inlined
 from emccdproc._utils.lanes import LANES, add, clip, filled, load, load_row, store, where_known
 from emccdproc.bias.baseline import BiasPattern
+from emccdproc.bias.trail import KERNEL_TAPS
 from emccdproc.calibration.threshold import TermShape
 
 #: The sums: samples, signal, samples above threshold, and three functions of the signal
@@ -57,7 +58,8 @@ def add_frames(
     if not (
         offsets.shape == limits.shape == sums.shape[1:] == (height, width)
         and (len(frame_zeros), height) == flagged.shape == (n_frames, height)
-        and (moves.shape == (n_frames, 2) and len(sums) >= N_SUMS and abs(direction) == 1)
+        and (moves.shape == (n_frames, 2) and len(sums) >= N_SUMS)
+        and (len(taps) == KERNEL_TAPS and abs(direction) == 1)
         and all(array.flags.c_contiguous for array in (samples, offsets, limits, sums))
     ):
         raise ValueError("The maps and sums do not match the frames.")
@@ -71,7 +73,7 @@ def add_frames(
     runs = -(-width // LANES)
     line, work = (aligned_zeros((n, LANES), np.float32) for n in (runs + 2, runs * _SLOTS))
     _add_frames(
-        samples, chosen, frame_zeros, moves, offsets, (taps[0], taps[1], taps[2]), direction,
+        samples, chosen, frame_zeros, moves, offsets, tuple(taps), direction,
         limits, shape, (bool(taps[0] or taps[1]), want_above, want_shape), scales, line, work, sums,
         flagged,
     )  # fmt: skip
@@ -132,11 +134,13 @@ def _add_line(
         at, run = LANES + x, x * _SLOTS
         values = load(line, at)
         if trailed:
-            two, three = load(line, at - 2 * direction), load(line, at - 3 * direction)
-            if lanes.holds_floats(samples):
-                # A missing sample takes the next with it; its faint effect further on is let pass.
-                two, three = where_known(two, two), where_known(three, three)
-            values = values - taps[0] * load(line, at - direction) - taps[1] * two - taps[2] * three
+            values = values - taps[0] * load(line, at - direction)
+            for lag in range(2, KERNEL_TAPS + 1):
+                before = load(line, at - lag * direction)
+                if lanes.holds_floats(samples):
+                    # A missing sample takes the next with it. Its effect further on is let pass.
+                    before = where_known(before, before)
+                values = values - taps[lag - 1] * before
         excess = lanes.at_least(values - load(work, run + _LIMITS * LANES), excess)
         if lanes.holds_floats(samples):
             # A missing sample becomes zero, which adds nothing to any sum.

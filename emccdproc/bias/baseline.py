@@ -148,21 +148,20 @@ class Baseline:
 def _subtract(
     samples: Cube, frame_zeros: PerFrame, pattern: BiasPattern, padded: Array, cleaned: Cube
 ) -> None:
-    """``padded`` is workspace for one row, with three zeros at either end."""
+    """``padded`` is workspace for one row, with `KERNEL_TAPS` zeros at either end."""
     (offsets, taps, direction), width = pattern, samples.shape[2]
-    row = padded[3:-3]
-    one, two = padded[3 - direction :], padded[3 - 2 * direction :]
-    three = padded[3 - 3 * direction :]
-    first, second, third = taps[0], taps[1], taps[2]
+    row = padded[KERNEL_TAPS:-KERNEL_TAPS]
     for frame in range(len(samples)):
         frame_zero = frame_zeros[frame]
         for y in range(samples.shape[1]):
             raw, offset, out = samples[frame, y], offsets[y], cleaned[frame, y]
             for x in range(width):
                 row[x] = out[x] = np.float32(raw[x]) - frame_zero - offset[x]
-            if first != 0 or second != 0:
-                for x in range(width):
-                    out[x] -= first * one[x] + (second * _known(two[x]) + third * _known(three[x]))
+            if taps[0] != 0 or taps[1] != 0:
+                for lag in range(1, KERNEL_TAPS + 1):
+                    tap, before = taps[lag - 1], padded[KERNEL_TAPS - lag * direction :]
+                    for x in range(width):
+                        out[x] -= tap * (before[x] if lag == 1 else _known(before[x]))
 
 
 @inlined

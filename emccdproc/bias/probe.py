@@ -130,6 +130,7 @@ def _gather(
                 ahead += 1
             for n in range(np.uint32(start), np.uint32(stop)):
                 value = factors[0, n] * np.float32(pixels[places[0, n]]) - fixed[n]
+                # A loop of a fixed length is unrolled.
                 if len(places) > KERNEL_TAPS:
                     for lag in range(1, KERNEL_TAPS + 1):
                         value += factors[lag, n] * np.float32(pixels[places[lag, n]])

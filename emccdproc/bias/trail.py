@@ -10,15 +10,15 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import fft, ndimage, special
+from scipy import fft, special
 
 from emccdproc._utils import Array, Cube, Image, Shape
-from emccdproc._utils.arrays import subsample
 from emccdproc._utils.significance import FALSE_ALARM
 from emccdproc.camera.model import LARGEST_TRAIL
 
-#: The kernels undo so many pixels of a trail along the rows by themselves.
-KERNEL_TAPS = 3
+#: The kernels undo a trail along the rows over so many pixels. Of one of 20%, that leaves a
+#: ghost of 1e-5 behind each star, where three pixels would leave 0.2%.
+KERNEL_TAPS = 6
 # A tail beyond the first two pixels is exponential, with one of these lengths.
 _TAIL_LENGTHS = np.geomspace(2, 32, 17)
 # It is followed for so many lengths, after which under 2% of it is left.
@@ -108,22 +108,6 @@ class Trail(NamedTuple):
             matrix = np.r_[np.zeros(KERNEL_TAPS + 1), taps[KERNEL_TAPS:], 0][lags].astype("f4")
             result -= known @ matrix if self.axis else matrix.T @ known
         return result
-
-    def ghosts(self, mean: Image) -> Image:
-        """
-        Return the offsets that take off what the taps leave behind the stars of a ``mean`` image.
-
-        That is a thousandth of a star or so, and looks like a faint companion.
-        """
-        if not self.shares or not np.isfinite(mean).any():
-            return np.zeros(mean.shape, np.float32)
-        # An offset comes off before the trail is undone, so it must have a trail of its own.
-        weights = np.convolve(self.left_over, np.r_[1, self.shares])
-        # Even light leaves an even offset, which is part of the zero.
-        stars = np.nan_to_num(mean - np.median(subsample(mean, _AT_ONCE)))
-        lines = stars.swapaxes(self.axis, 1)[:, :: self.direction]
-        lines = ndimage.convolve1d(lines, weights, mode="constant", origin=-(len(weights) // 2))
-        return lines[:, :: self.direction].swapaxes(self.axis, 1).astype(np.float32, order="C")
 
     def from_outside(self, mean: Image) -> Image:
         """

@@ -34,8 +34,6 @@ LEAST_SAMPLES = 100
 _TRAIL_ROUNDS = 4
 # The fewest runs of frames whose scatter is known to a factor of two.
 _RUNS = 5
-# An offset of so many read noises is under a pixel's error in up to 10,000 frames.
-_LEAST_GHOST = 0.01
 
 
 @dataclass(frozen=True)
@@ -155,9 +153,7 @@ class Survey:
             trail, error = refined_trail(before, head.cleaned, pixels, 0.0, light, settled=not done)
             if trail == before:
                 offsets = baseline.offsets + trail.from_outside(head.robust_mean)
-                ghosts = trail.ghosts(np.where(self.usable, head.robust_mean, np.nan))
-                ghosts[np.abs(ghosts) < _LEAST_GHOST * light.sigma] = 0
-                return replace(baseline, offsets=offsets + ghosts), error
+                return replace(baseline, offsets=offsets), error
             baseline = self._following(replace(baseline, trail=trail), sky, light)
         return baseline, error
 

@@ -10,7 +10,7 @@ from emccdproc._utils.arrays import dither, read_only
 from emccdproc.bias.baseline import Baseline, BiasPattern, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
 from emccdproc.bias.probe import Probe, _bin_signal, _gather
-from emccdproc.bias.trail import Trail, trail_filter
+from emccdproc.bias.trail import KERNEL_TAPS, Trail, trail_filter
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.model import noise_of
 from tests.bias import twins
@@ -39,7 +39,7 @@ def test_subtract_agrees_with_its_twin(dtype, direction, shape, trail):
     samples, pattern = raw_frames(shape, dtype, trail, direction, rng)
     zeros = rng.normal(500, 1, shape[0]).astype(np.float32)
     cleaned = np.empty(shape, np.float32)
-    _subtract(samples, zeros, pattern, np.zeros(shape[2] + 6, np.float32), cleaned)
+    _subtract(samples, zeros, pattern, np.zeros(shape[2] + 2 * KERNEL_TAPS, np.float32), cleaned)
     expected = twins.subtract(samples, zeros, pattern)
     np.testing.assert_allclose(cleaned, expected, atol=1e-3)
     along_rows = Baseline(0, pattern.offsets, Trail(trail, direction))

@@ -93,10 +93,12 @@ def test_the_first_pixels_of_a_window(cropped):
 
 @pytest.mark.parametrize(("axis", "direction"), [(1, 1), (1, -1), (0, 1), (0, -1)])
 @pytest.mark.parametrize("shares", [(0.25,), (0.2, 0.07)])
-def test_a_bright_star_leaves_no_ghost(shares, axis, direction):
+def test_a_bright_star_that_appears_late_leaves_no_ghost(shares, axis, direction):
     model = PAPER.replace(trail=shares, trail_axis=axis, readout_direction=direction)
     light = 0.03 + 1500 * star((32, 32), 16, 16, 0.9)
-    image = bayes_photon_count(simulate_frames(light, model, 1500, rng=1), model)
-    pulls = (image.data - 1500 * light) / image.uncertainty.array
+    before = simulate_frames(np.full((32, 32), 0.03), model, 2500, rng=2).data
+    after = simulate_frames(light, model, 1500, rng=1).data
+    image = bayes_photon_count(np.concatenate([before, after]), model)
+    pulls = (image.data - 1500 * light - 2500 * 0.03) / image.uncertainty.array
     assert np.abs(pulls).max() < 5
     assert image.meta["EMSTRUCT"] == 0

@@ -11,22 +11,22 @@ def earlier(values, lag, direction):
 
 def subtract(samples, frame_zeros, pattern):
     """
-    Take off each frame's zero, each pixel's offset, and the trails of the three samples before.
+    Take off each frame's zero, each pixel's offset, and the trails of the samples before.
 
-    A gap takes the next sample with it, and for the two after that it has no trail.
+    A gap takes the next sample with it, and for those after that it has no trail.
     """
     offsets, taps, direction = pattern
     values = samples.astype(float) - frame_zeros[:, None, None] - offsets
     if not taps.any():
         return values
-    one, two, three = (taps[lag - 1] * earlier(values, lag, direction) for lag in (1, 2, 3))
-    return values - one - np.nan_to_num(two) - np.nan_to_num(three)
+    first, *further = (tap * earlier(values, lag, direction) for lag, tap in enumerate(taps, 1))
+    return values - first - np.nansum(further, axis=0)
 
 
 def gather(samples, frame_zeros, pattern, probe):
     """Return the cleaned samples of a probe's pixels, with NaN for any in the trail of a gap."""
     values = subtract(samples, frame_zeros, pattern)
-    for lag in (1, 2, 3) if pattern.taps.any() else ():
+    for lag in range(1, len(pattern.taps) + 1) if pattern.taps.any() else ():
         values[earlier(np.isnan(samples), lag, pattern.direction)] = np.nan
     return values[:, probe.rows, probe.columns]
 
