@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import lfilter
 
 from emccdproc import EMCCDModel
 
@@ -26,6 +27,14 @@ class Camera:
         charge = charge if smear is None else smear(charge)
         signal = charge + rng.normal(self.bias, self.read_noise, shape) + offset
         return np.rint(signal).astype(np.uint16)
+
+
+def smear_of(shares, axis=1, direction=1):
+    def smear(charge):
+        way = (slice(None),) * (axis + 1) + (slice(None, None, direction),)
+        return lfilter([1, *shares], 1, charge[way], axis + 1)[way]
+
+    return smear
 
 
 HIGH, LOW = Camera(84.0, 3.9, 0.01), Camera(27.0, 11.5, 0.01)

@@ -1,21 +1,12 @@
 import numpy as np
 import pytest
-from scipy import signal
 
 from emccdproc import EMCCDModel, bayes_photon_count, emccd_dark_fit, simulate_frames
 from emccdproc.bias.trail import Trail
-from tests.plain_camera import HIGH, LOW
+from tests.plain_camera import HIGH, LOW, smear_of
 from tests.scenes import PAPER, assert_same_image, even, star
 
 LONG = tuple(0.002 * np.exp(-np.arange(60) / 15))
-
-
-def smear_of(shares, axis=1, direction=1):
-    def smear(charge):
-        way = (slice(None),) * (axis + 1) + (slice(None, None, direction),)
-        return signal.lfilter([1, *shares], 1, charge[way], axis + 1)[way]
-
-    return smear
 
 
 @pytest.mark.parametrize("direction", [1, -1])

@@ -14,7 +14,7 @@ from emccdproc import (
 )
 from emccdproc.calibration.pieces import Series
 from emccdproc.estimators.methods import METHODS
-from tests.plain_camera import HIGH, LOW, Camera
+from tests.plain_camera import HIGH, LOW, Camera, smear_of
 from tests.scenes import assert_same_image, even, per_frame, star
 
 N = 480
@@ -74,10 +74,7 @@ def test_the_zero_is_followed_over_any_step(camera, sky, where, step):
 def test_a_step_in_tiny_frames_with_a_trail_is_found_at_its_frame(side):
     offsets = np.where(np.arange(3000) < 1777, 0, 150)
 
-    def smear(charge):
-        return charge + 0.2 * np.pad(charge, ((0, 0), (0, 0), (1, 0)))[..., :-1]
-
-    frames = HIGH.expose(even(0.1, side), 3000, offset=per_frame(offsets), smear=smear)
+    frames = HIGH.expose(even(0.1, side), 3000, offset=per_frame(offsets), smear=smear_of([0.2]))
     log = frame_log(frames, HIGH.model.replace(trail=0.2))
     np.testing.assert_allclose(log["zero"], 400 + offsets, atol=1)
 
@@ -217,10 +214,10 @@ def test_a_read_noise_that_light_has_hidden_gives_no_wild_gain():
 @pytest.mark.filterwarnings("ignore:The zero of frames")
 @pytest.mark.parametrize("distance", [-150, 100, 2000])
 def test_behind_a_trail_the_flux_does_not_depend_on_how_far_the_zero_has_moved(distance):
-    def smear(charge):
-        return charge + 0.15 * np.pad(charge, ((0, 0), (0, 0), (1, 0)))[..., :-1]
-
-    frames, model = LOW.expose(even(0.03, 32), N, smear=smear), LOW.model.replace(trail=0.15)
+    frames, model = (
+        LOW.expose(even(0.03, 32), N, smear=smear_of([0.15])),
+        LOW.model.replace(trail=0.15),
+    )
     near, far = (bayes_photon_count(frames + np.int32(by), model) for by in (20, distance))
     assert far.data.sum() == pytest.approx(near.data.sum(), rel=0.01)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from emccdproc import emccd_dark_fit
-from tests.plain_camera import HIGH, LOW
+from tests.plain_camera import HIGH, LOW, smear_of
 from tests.scenes import even, per_frame, star
 
 TIME = np.arange(300)
@@ -13,11 +13,8 @@ TIME = np.arange(300)
 @pytest.mark.parametrize("camera", [HIGH, LOW])
 @pytest.mark.parametrize(("sky", "dusk"), [(0.3, 2), (1, 3), (8, 12), (15, 10)])
 def test_the_gain_and_the_trail_are_found_at_dusk(camera, sky, dusk):
-    def smear(charge):
-        return charge + 0.2 * np.pad(charge, ((0, 0), (1, 0), (0, 0)))[:, :-1]
-
     light = per_frame(sky + dusk * np.exp(-TIME / 70)) * even(1, 96)
-    model = emccd_dark_fit(camera.expose(light, smear=smear), lit=True)
+    model = emccd_dark_fit(camera.expose(light, smear=smear_of([0.2], axis=0)), lit=True)
     assert model.adu_per_photon == pytest.approx(camera.gain, rel=0.025)
     assert sum(model.trail) == pytest.approx(0.2, abs=0.01)
 
