@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from emccdproc._utils import Array, Cube, Header, Shape
+from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import HeaderInfo
 
 Reader = Callable[[int, int], Array]
@@ -40,6 +41,14 @@ class Part:
     from_camera: bool = False
     #: Frames that the file's header promises, if more than are whole.
     promised: int | None = None
+    #: A reader sets this if its format keeps times outside the header's cards.
+    clock: Clock | None = None
+    #: What ``channel=`` picks this part by: a TIFF's channel or a FITS extension.
+    channel: int = 0
+    channel_name: str | None = None
+    #: Which of several views the frames show, under "channel" or under the card that ``select``
+    #: picks it by, such as a stage position. Parts that differ in one of these are never mixed.
+    view: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if min(self.shape) < 1:

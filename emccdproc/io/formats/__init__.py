@@ -26,7 +26,7 @@ def parts_of_file(path: Path, frame_rows: int | None) -> list[Part]:
         if start.startswith(b"LUCAM-RECORDER") or path.suffix.lower() == ".ser":
             return [ser.part(path, start)]
         if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-            return [tiff.part(path)]
+            return tiff.parts(path)
         if spe.recognises(start) or path.suffix.lower() == ".spe":
             return [spe.part(path, start)]
         if (text := andor_text.part(path, start, frame_rows)) is not None:

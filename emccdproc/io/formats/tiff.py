@@ -41,7 +41,7 @@ class PagesPart(Part):
             yield read
 
 
-def part(path: Path) -> Part:
+def parts(path: Path) -> list[Part]:
     """Describe the file's frames."""
     name, size = f"'{path}'", path.stat().st_size
     with _open(path) as file:
@@ -54,7 +54,7 @@ def part(path: Path) -> Part:
         if images > 1 and first.is_final and _is_one_run(file, first):
             dtype = first.dtype.newbyteorder(file.byteorder)
             run = BinaryPart(name, images, shape, path, first.dataoffsets[0], dtype)
-            return run.limited_to(size)
+            return [run.limited_to(size)]
         found = PagesPart(name, 0, shape, path)
         for page in file.pages:
             if page.shape != first.shape:
@@ -69,7 +69,7 @@ def part(path: Path) -> Part:
         promised = max(len(file.pages) + _has_lost_page(file), _described_frames(file, shape))
     if promised > found.n_frames:
         found.promised = promised
-    return found
+    return [found]
 
 
 def _is_one_run(file: Any, first: Any) -> bool:
