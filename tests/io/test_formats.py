@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from emccdproc import EMCCDWarning, bayes_photon_count, read_frames
 from emccdproc.io.parser import open_stack
-from tests.io import writers
+from tests.io import andor_writers, writers
 from tests.scenes import PAPER
 
 shapes = st.tuples(st.integers(1, 6), st.integers(2, 9), st.integers(1, 9))
@@ -75,28 +75,6 @@ def test_ser_whatever_its_flag_says(folder, shape, flag, order):
     assert_reads_as(writers.ser(folder / "f.ser", cube_of(shape), flag, order), cube_of(shape))
 
 
-@given(
-    shapes, st.sampled_from(",;\t"), st.sampled_from(["\n", "\r\n"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]), st.sampled_from([None, "above", "below"]),
-    st.booleans(),
-)  # fmt: skip
-def test_andor_text(folder, shape, separator, ending, encoding, block, restart):
-    restart = restart or block is None
-    shape = shape if block else (shape[0] + 1, *shape[1:])
-    path = writers.andor_text(
-        folder / "f.asc", cube_of(shape), separator, ending, encoding, block, restart
-    )
-    assert_reads_as(path, cube_of(shape))
-    assert open_stack(path).first.info.exposure == (0.25 if block else None)
-
-
-def test_text_that_does_not_say_where_frames_end(folder):
-    path = writers.andor_text(folder / "f.asc", CUBE[:, :7, :9], restart=False)
-    with pytest.raises(ValueError, match="frame_rows"):
-        read_frames(path)
-    np.testing.assert_array_equal(read_frames(path, frame_rows=7).data, CUBE[:, :7, :9])
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"imagej": True}, {"imagej": True, "truncate": True}, {"compression": "zlib"},
@@ -120,7 +98,7 @@ WRITERS = {
     ),
     "f.spe": lambda path: writers.spe_2(path, CUBE),
     "f.ser": lambda path: writers.ser(path, CUBE),
-    "f.asc": lambda path: writers.andor_text(path, CUBE),
+    "f.asc": lambda path: andor_writers.lab_text(path, CUBE),
     "f.tif": lambda path: tifffile.imwrite(path, CUBE, imagej=True),
     "pages.tif": lambda path: [tifffile.imwrite(path, f, append=n > 0) for n, f in enumerate(CUBE)],
 }

@@ -41,13 +41,3 @@ def ser(path, cube, flag=0, order="<", count=None):
     header = struct.pack("<14s7i120s2q", b"LUCAM-RECORDER", *numbers, b"", 0, 0)
     path.write_bytes(header + cube.astype(f"{order}u2").tobytes())
     return path
-
-
-def andor_text(path, cube, separator=",", ending="\n", encoding="utf-8", block=None, restart=True):
-    rows = cube.reshape(-1, cube.shape[2])
-    counters = np.arange(len(rows)) % (cube.shape[1] if restart else len(rows)) + 1
-    lines = [separator.join(map(str, [n, *row])) for n, row in zip(counters, rows, strict=True)]
-    settings = ["Exposure Time (secs):   0.25", f"Number in Kinetics Series:  {len(cube)}"]
-    lines = {None: lines, "above": [*settings, "", *lines], "below": [*lines, "", *settings]}[block]
-    path.write_bytes((ending.join(lines) + ending).encode(encoding))
-    return path
