@@ -1,8 +1,17 @@
-"""Andor SIF, through sif-parser."""
+"""Andor SIF, through sif-parser. The ``.sifx`` of a spool is such a file without its pixels."""
 
 import io
+import re
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from emccdproc._utils import PerFrame, Shape, warn
+from emccdproc.io.clock import Clock
+from emccdproc.io.dialects import number
+from emccdproc.io.instants import SECOND, from_unix
 from emccdproc.io.parts import Part, camera_part
 
 _CARDS = {
@@ -15,6 +24,28 @@ _CARDS = {
     "HBIN": "xbin",
     "VBIN": "ybin",
 }
+INSTALL = "Install emccdproc's extra 'all': pip install 'emccdproc[all]'."
+# Stamps are microseconds in 32 bits, so they start again after 71.6 minutes.
+_WRAP = 2**32
+# The XML at the end takes under 2 kB for each of a file's five kinds of image.
+_TAIL_BYTES = 2**16
+# The third line has so many fields in real files of versions 65564 to 65567, in some 250 bytes.
+_FIELDS, _LINE_BYTES = 77, 1024
+# Near its end stand as many numbers as Solis's FITS has cards from SPSNFLTR to AVGFTRMD. They are
+# all 0 in real files whose filters were off. Which number is which has not been seen.
+_FILTER_FIELDS = slice(-12, -3)
+
+
+@dataclass(frozen=True)
+class SifHeader:
+    """All that a SIF file says besides its pixels."""
+
+    n_frames: int
+    shape: Shape
+    offset: int
+    cards: dict[str, Any]
+    unit: str
+    clock: Clock
 
 
 class _StrictFile(io.BufferedReader):
@@ -29,20 +60,76 @@ class _StrictFile(io.BufferedReader):
 
 def part(path: Path) -> Part:
     """Describe the file's frames."""
+    header = read_header(path)
+    if header is None:
+        raise OSError(f"'{path}' is an Andor SIF file, which needs sif-parser. {INSTALL}")
+    found = camera_part(path, header.n_frames, header.shape, header.offset, "<f4")
+    found.header, found.unit, found.clock = header.cards, header.unit, header.clock
+    return found.limited_to(path.stat().st_size)
+
+
+def read_header(path: Path) -> SifHeader | None:
+    """Return the file's header, or None if sif-parser is not installed."""
     try:
         # The public np_open allocates whatever the header claims; this only parses it.
         from sif_parser._sif_open import _open
     except ImportError:
-        raise OSError(
-            f"'{path}' is an Andor SIF file, which needs sif-parser. Install "
-            "emccdproc's extra 'all': pip install 'emccdproc[all]'."
-        ) from None
+        return None
     with _StrictFile(io.FileIO(path)) as file:
+        start = file.peek(_LINE_BYTES)[:_LINE_BYTES]
         try:
             _, (width, height), n_frames, info = _open(file)
         except (ValueError, UnboundLocalError) as error:
             raise EOFError(f"its header cannot be read: {error}") from error
-    found = camera_part(path, n_frames, (height, width), info["offset"], "<f4")
-    found.header = {key: info[name] for key, name in _CARDS.items() if name in info}
-    found.unit = info["DataType"].decode("latin-1")
-    return found.limited_to(path.stat().st_size)
+        if n_frames < 0:
+            raise EOFError(f"its header claims {n_frames} frames")
+        file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
+        tail = file.read(_TAIL_BYTES)
+    _warn_of_filters(path, start)
+    cards = {key: info[name] for key, name in _CARDS.items() if name in info}
+    unit, clock = info["DataType"].decode("latin-1"), _clock(path, info, n_frames, tail)
+    return SifHeader(n_frames, (height, width), info["offset"], cards, unit, clock)
+
+
+def _warn_of_filters(path: Path, start: bytes) -> None:
+    fields = start.split(b"\n")[2].decode("latin-1").split(" ")
+    if len(fields) == _FIELDS and any(map(number, fields[_FILTER_FIELDS])):
+        warn(
+            f"'{path}' has settings for Solis's spurious noise filter, photon counting or "
+            "averaging, each of which destroys the statistics of single photons. Check in Solis's "
+            "acquisition information that all three were off; if not, take the frames again."
+        )
+
+
+def _clock(path: Path, info: dict[str, Any], n_frames: int, tail: bytes) -> Clock:
+    # The header has whole seconds. Later versions add the rest in the XML, first for the frames.
+    milliseconds = re.search(rb"<mSec>\s*(\d{1,3})\s*</mSec>", tail)
+    fraction = int(milliseconds[1]) * SECOND // 1000 if milliseconds else 0
+    origin = from_unix(info["ExperimentTime"] * SECOND + fraction)
+    exposure, cycle = (max(number(info[name]) or 0, 0) for name in ("ExposureTime", "CycleTime"))
+    stamps = np.fromiter((info[f"timestamp_of_{n}"] for n in range(n_frames)), float, n_frames)
+    starts = _starts(path, stamps, cycle)
+    if starts is None:
+        return Clock(origin, cycle or None, source="SIF start and cycle")
+    return Clock(origin, cycle or None, starts + exposure / 2, source="SIF stamps")
+
+
+def _starts(path: Path, stamps: PerFrame, cycle: float) -> PerFrame | None:
+    """Return the seconds to each frame's start, or None if the stamps do not tell them."""
+    if not stamps.any():
+        return None
+    # Only the first frame can start at 0. A later 0 is a stamp that was never filled in.
+    stamped = np.union1d(0, np.flatnonzero(stamps))
+    steps, expected = np.diff(stamps[stamped]), np.diff(stamped) * cycle * 1e6
+    wraps = np.maximum(np.rint((expected - steps) / _WRAP), 0)
+    steps += wraps * _WRAP
+    # A step back that the nearest number of wraps does not mend is no wrap.
+    if (steps < 0).any():
+        warn(
+            f"The time stamps of '{path}' run backwards, so its frames are timed by their cycle. "
+            "If there were gaps between them, copy the file from the camera's computer again."
+        )
+        return None
+    starts = np.full(len(stamps), np.nan)
+    starts[stamped] = (stamps[0] + np.r_[0, np.cumsum(steps)]) / 1e6
+    return starts
