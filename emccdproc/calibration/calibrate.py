@@ -23,6 +23,7 @@ from emccdproc.calibration.reading import measure
 from emccdproc.calibration.screening import first_frames
 from emccdproc.calibration.survey import Survey, cleaned_head, zero_margin
 from emccdproc.calibration.threshold import ThresholdGrid, threshold_grid
+from emccdproc.calibration.transposed import as_the_frames_lie
 from emccdproc.calibration.zero_level import ZeroLevel
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import MAPS, EMCCDModel, bias_map, cic_map, maps_fit, noise_of
@@ -138,7 +139,7 @@ def calibrate(
         if good.any() and not good.all():
             head, samples = head[good], read_only(samples[good])
     check_countable(part, head, samples, noisy=options.model.read_noise > 0.5)
-    model = _applicable_model(options.model, part, skip)
+    model = _applicable_model(options.model, part, samples, skip)
     known = head.exposure[np.isfinite(head.exposure)]
     exposure = float(known[0]) if known.size else model.exposure
     if "dark_current" not in skip:
@@ -199,7 +200,9 @@ def calibrate(
     )  # fmt: skip
 
 
-def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EMCCDModel:
+def _applicable_model(
+    model: EMCCDModel, part: Part, samples: Cube, skip: frozenset[str]
+) -> EMCCDModel:
     """Return the model without what is switched off or belongs to other pixels."""
     changed = differences(part.info.settings, model.settings)
     moved = changed.pop("region", None)
@@ -215,7 +218,7 @@ def _applicable_model(model: EMCCDModel, part: Part, skip: frozenset[str]) -> EM
         dropped.update(column_cic=None, row_cic=None)
     if "hot_pixels" in skip:
         dropped.update(hot_pixels=None)
-    model = model.replace(**dropped) if dropped else model
+    model = as_the_frames_lie(model.replace(**dropped) if dropped else model, part, samples)
     bare = model.replace(**dict.fromkeys(MAPS))
     if model != bare and (moved or not maps_fit(model, part.shape)):
         warn(

@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 
 from emccdproc._utils import Region, check_number, check_skip
-from emccdproc.camera.model import EMCCDModel, check_model
+from emccdproc.camera.model import EMCCDModel, ModelOrPath, check_model
 
 CORRECTIONS = (
     "level", "overscan", "bias_structure", "trail", "hot_pixels", "cosmic_rays", "saturation",
@@ -28,11 +28,11 @@ class CountOptions:
 
 
 def count_options(
-    model: EMCCDModel, threshold: Any, raw: bool | None, saturation: Any, overscan: Region,
+    model: ModelOrPath, threshold: Any, raw: bool | None, saturation: Any, overscan: Region,
     skip: str | Collection[str],
 ) -> CountOptions:  # fmt: skip
     """Check the user's options, and take their units off."""
-    check_model(model)
+    model = check_model(model)
     if threshold is not None:
         threshold = check_number("threshold", threshold, unit=u.adu, least=0)
         if threshold > 3 * model.adu_per_photon + 6 * model.read_noise:

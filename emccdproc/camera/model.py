@@ -6,7 +6,7 @@ import dataclasses
 import math
 import os
 from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -90,6 +90,9 @@ class EMCCDModel:
     fit : optional
         Set by `emccd_dark_fit`; read it through `errors`, `covariance`,
         `reduced_deviance` and `plot`.
+    maybe_transposed : bool, optional
+        True in a model that the first release stored, since that release read Solis text
+        transposed. Counting then finds out which way round the maps and the trail are.
 
     Examples
     --------
@@ -121,11 +124,16 @@ class EMCCDModel:
     hot_pixels: Mask | None = None
     settings: Any = field(default=())
     fit: FitReport | None = None
+    maybe_transposed: bool = False
 
     def __post_init__(self) -> None:
         values = {**_checked_noise(self), **_checked_defects(self)}
         for name, value in values.items():
             object.__setattr__(self, name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release's models had no trail_axis.
+        self.__dict__.update({"maybe_transposed": "trail_axis" not in state, **state})
 
     def __repr__(self) -> str:
         shown = [f.name for f in dataclasses.fields(self)][:7]
@@ -137,7 +145,8 @@ class EMCCDModel:
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
     def _key(self) -> tuple[Any, ...]:
-        values = (value for name, value in self._arguments().items() if name != "fit")
+        history = "fit", "maybe_transposed"
+        values = (value for name, value in self._arguments().items() if name not in history)
         return tuple((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
 
     def __eq__(self, other: object) -> bool:
@@ -151,6 +160,19 @@ class EMCCDModel:
         for name in changes.keys() - self._arguments().keys():
             raise TypeError(f"EMCCDModel.replace() got an unexpected keyword argument {name!r}")
         return dataclasses.replace(self, **changes)
+
+    def transposed(self) -> EMCCDModel:
+        """
+        Return the model for the same frames with rows and columns exchanged.
+
+        This mends a model that the first release fitted on Solis text.
+        """
+        return self.replace(
+            row_bias=self.column_bias, column_bias=self.row_bias, row_cic=self.column_cic,
+            column_cic=self.row_cic, trail_axis=1 - self.trail_axis if self.trail else 1,
+            hot_pixels=None if self.hot_pixels is None else self.hot_pixels.T.copy(),
+            maybe_transposed=False,
+        )  # fmt: skip
 
     @property
     def dark_mean(self) -> float:
@@ -278,13 +300,19 @@ class EMCCDModel:
         return read_model(path, EMCCDModel, FitReport)
 
 
+#: A model, or the path of its file.
+ModelOrPath: TypeAlias = EMCCDModel | str | os.PathLike[str]
+
+
 def check_model(model: object) -> EMCCDModel:
-    """Return ``model`` if it is one."""
+    """Return ``model`` if it is one, or the model in the file that it names."""
+    if isinstance(model, str | os.PathLike):
+        return EMCCDModel.read(os.path.expanduser(model))
     if not isinstance(model, EMCCDModel):
         raise ValueError(
             f"model must be an EMCCDModel, got {type(model).__name__}. Make one with "
-            "emccd_dark_fit (on the science frames, if you have no darks) or "
-            "EMCCDModel.read."
+            "emccd_dark_fit (on the science frames, if you have no darks), or give the path of "
+            "a model's file."
         )
     return model
 
@@ -362,7 +390,7 @@ def _checked_defects(model: EMCCDModel) -> dict[str, Any]:
         raise ValueError(f"readout_direction must be 1 or -1, got {model.readout_direction}.")
     settings = tuple(sorted(dict(model.settings).items()))
     values: dict[str, Any] = {"trail": tuple(trail.tolist()), "settings": settings}
-    values["trail_axis"] = int(model.trail_axis)
+    values.update(trail_axis=int(model.trail_axis), maybe_transposed=bool(model.maybe_transposed))
     units = {"dark_current": u.electron / u.s, "exposure": u.s, "saturation": u.adu}
     for name, unit in units.items():
         if (value := getattr(model, name)) is not None:

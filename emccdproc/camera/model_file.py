@@ -43,6 +43,7 @@ _MAPS = {
     "hot_pixels": "HOTPIX",
 }  # fmt: skip
 _HISTOGRAM = ("signal", "observed", "expected")
+_DOUBT = "MAYTRANS"
 
 
 def _set_cards(header: Header, values: dict[str, Any], cards: dict[str, tuple[str, str]]) -> None:
@@ -73,6 +74,8 @@ def write_model(model: dict[str, Any], path: str | os.PathLike[str], overwrite: 
     header["EMFORMAT"] = (FORMAT_VERSION, "version of this format")
     header["EMVERS"] = package_version()
     _set_cards(header, model, _MODEL_CARDS)
+    if model["maybe_transposed"]:
+        header[_DOUBT] = (True, "from the first release: may be transposed")
     if model["trail"]:
         hdus.append(fits.ImageHDU(np.array(model["trail"]), name="TRAIL"))
     for name, extension in _MAPS.items():
@@ -121,6 +124,8 @@ def _arguments(hdus: Any, report: type) -> dict[str, Any]:
     if len(hdus) != header["NHDU"]:
         raise ValueError("extensions are missing")
     values = _get_cards(header, _MODEL_CARDS)
+    # Every release but the first writes the trail's axis.
+    values["maybe_transposed"] = header.get(_DOUBT, "trail_axis" not in values)
     for name, extension in {**_MAPS, "trail": "TRAIL"}.items():
         if extension in hdus:
             values[name] = hdus[extension].data

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 
 from emccdproc._utils import check_number
-from emccdproc.camera.model import EMCCDModel, check_model, noise_of
+from emccdproc.camera.model import ModelOrPath, check_model, noise_of
 from emccdproc.camera.noise import Noise, given_light, given_photons
 
 
@@ -67,14 +67,14 @@ def variance_floor(noise: Noise, flux: float) -> float:
 
 
 def plan_exposure(
-    model: EMCCDModel, photons: float = 10.0, *, total_time: Any = None
+    model: ModelOrPath, photons: float = 10.0, *, total_time: Any = None
 ) -> ExposurePlan:
     """
     Find how to split an exposure into frames.
 
     Parameters
     ----------
-    model : `EMCCDModel`
+    model : `EMCCDModel` or path
         The camera.
     photons : float, optional
         Photons that a pixel of interest receives in the whole exposure.
@@ -92,7 +92,8 @@ def plan_exposure(
     >>> plan.threshold, round(plan.flux, 2), plan.n_frames
     (11, 0.14, 212)
     """
-    noise = noise_of(check_model(model), model.exposure)
+    model = check_model(model)
+    noise = noise_of(model, model.exposure)
     photons = check_number("photons", photons, unit=u.electron, positive=True)
     if total_time is not None:
         total_time = check_number("total_time", total_time, unit=u.s, positive=True)

@@ -9,14 +9,22 @@ from astropy.nddata import CCDData
 from numpy.random import Generator
 
 from emccdproc._utils import Cube, check_count, check_number
-from emccdproc.camera.model import EMCCDModel, bias_map, check_model, cic_map, maps_fit, noise_of
+from emccdproc.camera.model import (
+    EMCCDModel,
+    ModelOrPath,
+    bias_map,
+    check_model,
+    cic_map,
+    maps_fit,
+    noise_of,
+)
 
 _SAMPLES_AT_ONCE = 2**21
 _LARGEST_CODE = 65535
 
 
 def simulate_frames(
-    flux: Any, model: EMCCDModel, n_frames: int, *, rng: Any = None, exposure: Any = None,
+    flux: Any, model: ModelOrPath, n_frames: int, *, rng: Any = None, exposure: Any = None,
     level_offsets: Any = 0.0, hot_rate: float = 1.0, cosmic_rate: float = 0.0, overscan: int = 0,
     code_scatter: float = 0.0,
 ) -> CCDData:  # fmt: skip
@@ -31,7 +39,7 @@ def simulate_frames(
     flux : array
         Mean photons per pixel per frame: an image, or a cube of ``n_frames`` images
         for light that changes.
-    model : `EMCCDModel`
+    model : `EMCCDModel` or path
         The camera.
     n_frames : int
         Number of frames.
@@ -65,7 +73,7 @@ def simulate_frames(
     >>> frames.shape, frames.dtype.name
     ((20, 8, 8), 'uint16')
     """
-    check_model(model)
+    model = check_model(model)
     n_frames = check_count("n_frames", n_frames)
     light = _checked_flux(flux, n_frames)
     _, height, width = light.shape

@@ -32,7 +32,7 @@ def lucky(arguments: Namespace) -> None:
             guiding = run.given("keep", "align", "quality", "core_fwhm") | {"guide": guide}
             table = run.step(select_frames, "measuring", **guiding, **options)
         else:
-            table = checked_table(arguments.table, run.stack.n_frames, keep)
+            table = checked_table(arguments.table, run.stack, keep)
         options.update(method=arguments.method, flat=flat)
         image = run.step(lucky_stack, "stacking", table=table, **run.given("upsample"), **options)
         results: dict[Path, Any] = {arguments.output: image}

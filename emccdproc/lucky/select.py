@@ -9,7 +9,7 @@ from emccdproc._utils import Frames, Region, check_choice
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.calibrate import Calibration, calibrate_stack
 from emccdproc.calibration.options import CountOptions, count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.methods import METHODS
 from emccdproc.io.parser import open_stack
 from emccdproc.io.stack import Stack
@@ -18,7 +18,7 @@ from emccdproc.lucky.table import check_keep, frame_table
 
 
 def select_frames(
-    frames: Frames, model: EMCCDModel | None, *, keep: float = 0.1, guide: Region = None,
+    frames: Frames, model: ModelOrPath | None, *, keep: float = 0.1, guide: Region = None,
     align: str = "auto", quality: Any = "peak", core_fwhm: float | None = None,
     method: str = "proportional", threshold: Any = None, raw: bool | None = None,
     saturation: Any = None, overscan: Region = None, skip: str | Collection[str] = (),
@@ -32,7 +32,7 @@ def select_frames(
     ----------
     frames : frames
         Anything that `read_frames` takes.
-    model : `EMCCDModel` or None
+    model : `EMCCDModel`, path or None
         The camera, or None for frames that cannot be counted.
     keep : float, optional
         Fraction of the frames to keep.
@@ -74,7 +74,7 @@ def select_frames(
 
 
 def lucky_options(
-    model: EMCCDModel | None, method: str, threshold: Any, raw: bool | None, saturation: Any,
+    model: ModelOrPath | None, method: str, threshold: Any, raw: bool | None, saturation: Any,
     overscan: Region, skip: str | Collection[str],
 ) -> CountOptions | None:  # fmt: skip
     """Check the options of counting. With no model there is none, so they must be left out."""

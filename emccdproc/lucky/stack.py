@@ -11,7 +11,7 @@ from astropy.nddata import CCDData
 from emccdproc._utils import Frames, Region
 from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
 from emccdproc.accumulate.runner import Progress, Runner
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.io.parser import open_stack, unit_of
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.lucky.measure import GuideOptions, measure
@@ -29,7 +29,7 @@ _TENTH = _Default(0.1)
 
 
 def lucky_stack(
-    frames: Frames, model: EMCCDModel | None, *, keep: float = _TENTH, method: str = "unbiased",
+    frames: Frames, model: ModelOrPath | None, *, keep: float = _TENTH, method: str = "unbiased",
     upsample: int = 1, table: Any = None, flat: Any = None, guide: Region = None,
     align: str = "auto", quality: Any = "peak", core_fwhm: float | None = None,
     threshold: Any = None, raw: bool | None = None, saturation: Any = None, overscan: Region = None,
@@ -43,7 +43,7 @@ def lucky_stack(
     ----------
     frames : frames
         Anything that `read_frames` takes. Files are read twice, in chunks.
-    model : `EMCCDModel` or None
+    model : `EMCCDModel`, path or None
         The camera. None, with ``method="proportional"``, gives plain shift-and-add in the
         frames' own unit, with errors from their scatter.
     keep : float, optional
@@ -86,7 +86,7 @@ def lucky_stack(
         if table is None:
             table = frame_table(measure(stack, calibration, guiding, runner), fraction, quality)
         else:
-            table = checked_table(table, stack.n_frames, None if keep is _TENTH else fraction)
+            table = checked_table(table, stack, None if keep is _TENTH else fraction)
         wanted = np.sort(np.asarray(table["frame"][table["kept"]]))
         moved = stack.shifted(shifts := shifts_of(table, stack.n_frames))
         if calibration is None:

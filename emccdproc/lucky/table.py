@@ -1,6 +1,8 @@
 """The table of frames, which users save, edit and pass back. See ``docs/headers.rst``."""
 
 import codecs
+import csv
+import io
 import os
 from pathlib import Path
 from typing import Any
@@ -9,12 +11,17 @@ import numpy as np
 from astropy.table import Table
 
 from emccdproc._utils import Array, Mask, PerFrame, Shifts, check_number
+from emccdproc.io.formats.solis_settings import is_solis_text
 from emccdproc.io.provenance import package_version
+from emccdproc.io.stack import Stack
 from emccdproc.lucky.measure import Measurements
 
 FORMAT_VERSION = 1
 _COLUMNS = ("frame", "quality", "dy", "dx", "kept")
 _TRUTH = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+# Tables have this since Solis text is read the right way round. The first release's lack it.
+_AXES = {"EMAXES": "detector"}
+_FITS_STARTS = (b"SIMPLE", b"\x1f\x8b", b"BZh")
 _REMEDY = "Pass a table from select_frames, saved as ECSV, CSV or FITS."
 
 
@@ -41,7 +48,7 @@ def frame_table(found: Measurements, keep: float, quality: Any) -> Table:
     shifts = np.where(seen[:, None], found.position[seen].mean(axis=0) - found.position, 0.0)
     meta = {"EMFILE": "frames", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
     measure = "function" if callable(quality) else quality
-    meta.update(EMNMEAS=len(seen), EMALIGN=found.align, EMQUAL=measure)
+    meta.update(EMNMEAS=len(seen), EMALIGN=found.align, EMQUAL=measure, **_AXES)
     if found.n_dropped:
         meta.update(EMNDROP=found.n_dropped)
     columns = [np.arange(len(seen)), found.quality, *shifts.T, best(found.quality, keep)]
@@ -49,11 +56,11 @@ def frame_table(found: Measurements, keep: float, quality: Any) -> Table:
 
 
 def _read(path: str | os.PathLike[str]) -> Table:
-    if not os.path.isfile(path):
+    if not os.path.isfile(path := os.path.expanduser(path)):
         raise FileNotFoundError(f"There is no table '{path}'. Check the path.")
     content = Path(path).read_bytes()
     try:
-        if content.startswith(b"SIMPLE"):
+        if content.startswith(_FITS_STARTS):
             return Table.read(os.fspath(path), format="fits")
         # A spreadsheet may change the encoding, the separator and the names' case.
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -61,10 +68,23 @@ def _read(path: str | os.PathLike[str]) -> Table:
         if lines[0].startswith("# %ECSV"):
             return Table.read(lines, format="ascii.ecsv")
         rows = [lines[0].lower(), *(line for line in lines[1:] if line.strip(",;\t "))]
-        return Table.read(rows, format="ascii.csv", delimiter=max(",;\t", key=lines[0].count))
-    except ValueError as error:
+        cells = csv.reader(rows, delimiter=max(",;\t", key=lines[0].count))
+        # Astropy would run tabs together, and move the cells after an empty one.
+        csv.writer(text := io.StringIO()).writerows(cells)
+        return _without_decimal_commas(Table.read(text.getvalue().splitlines(), format="ascii.csv"))
+    except (ValueError, OSError, EOFError, csv.Error) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"'{path}' cannot be read as a table ({reason}). {_REMEDY}") from None
+
+
+def _without_decimal_commas(table: Table) -> Table:
+    numeric = [table[name] for name in _COLUMNS[:4] if name in table.colnames]
+    texts = [np.ma.filled(column.astype(str), "nan") for column in numeric]
+    # Beside decimal points, a comma parts thousands, and is left for the checks to refuse.
+    if not any("." in value for text in texts for value in text):
+        for column, text in zip(numeric, texts, strict=True):
+            table[column.name] = np.char.replace(text, ",", ".")
+    return table
 
 
 def _numbers(table: Table, name: str) -> Array:
@@ -74,8 +94,9 @@ def _numbers(table: Table, name: str) -> Array:
         raise ValueError(f"The table's column '{name}' must hold numbers: {error}.") from None
 
 
-def checked_table(source: Any, n_frames: int | None, keep: float | None) -> Table:
+def checked_table(source: Any, stack: Stack, keep: float | None) -> Table:
     """Return a checked copy of the user's table, selected anew if ``keep`` is given."""
+    n_frames = stack.n_frames
     table = _read(source) if isinstance(source, str | os.PathLike) else source
     if not isinstance(table, Table):
         raise ValueError(f"table is a {type(table).__name__}. {_REMEDY}")
@@ -109,7 +130,11 @@ def checked_table(source: Any, n_frames: int | None, keep: float | None) -> Tabl
         raise ValueError("The table keeps no frame. Set 'kept' for some, or pass keep.")
     if not np.isfinite(dy + dx)[kept].all():
         raise ValueError("The table keeps a frame that has no shift. Fill it in, or drop the row.")
-    return Table([frame.astype(int), quality, dy, dx, kept], names=_COLUMNS, meta=dict(table.meta))
+    meta = dict(table.meta)
+    from_first_release = meta.get("EMFILE") == "frames" and not _AXES.keys() <= meta.keys()
+    if from_first_release and is_solis_text(stack.first.header):
+        dy, dx, meta = dx, dy, meta | _AXES
+    return Table([frame.astype(int), quality, dy, dx, kept], names=_COLUMNS, meta=meta)
 
 
 def shifts_of(table: Table, n_frames: int) -> Shifts:
