@@ -1,94 +1,81 @@
-"""Multi-page and ImageJ TIFF, through tifffile."""
+"""TIFF: plain pages, and those of ImageJ, OME, Micro-Manager, Andor Solis and tifffile."""
 
-import json
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from emccdproc._utils import Cube, Shape
-from emccdproc.io.parts import BinaryPart, Part, Reader
+from emccdproc.io.formats import tiff_grids, tiff_micromanager, tiff_ome
+from emccdproc.io.formats.tiff_pages import Pages
+from emccdproc.io.formats.tiff_pixels import open_tiff
+from emccdproc.io.formats.tiff_views import CHANNEL, Views, cannot_tell_views
+from emccdproc.io.parts import Part
 
-
-def _open(path: Path) -> Any:
-    try:
-        import tifffile
-    except ImportError:
-        raise OSError(
-            f"'{path}' is a TIFF file, which needs tifffile. Install emccdproc's extra "
-            "'all': pip install 'emccdproc[all]'."
-        ) from None
-    return tifffile.TiffFile(path)
-
-
-@dataclass
-class PagesPart(Part):
-    """A frame on each page."""
-
-    path: Path
-
-    @contextmanager
-    def open(self) -> Iterator[Reader]:
-        with _open(self.path) as file:
-
-            def read(start: int, stop: int) -> Cube:
-                return np.stack([file.pages[n].asarray() for n in range(start, stop)])
-
-            yield read
+_SOLIS_EXPOSURE, _SOLIS_ACCUMULATIONS, _SOLIS_COUNTING = 4876, 4879, 4884
+#: Solis has a cycle of accumulations and one of frames, and readers disagree on which is which.
+_SOLIS_CYCLES = (4878, 4881)
+#: Only this value means photon counting, says Nedelec's tiffread. Solis's tags follow the fields of
+#: a SIF header, and there this one is 1 for ordinary frames.
+_PHOTON_COUNTING = 9
 
 
 def parts(path: Path) -> list[Part]:
-    """Describe the file's frames."""
-    name, size = f"'{path}'", path.stat().st_size
-    with _open(path) as file:
-        first = file.pages[0]
-        if first.samplesperpixel > 1:
-            raise ValueError(f"{name} holds colour images. Save the frames as grey levels.")
-        shape = (first.imagelength, first.imagewidth)
-        images = (file.imagej_metadata or {}).get("images") or _described_frames(file, shape)
-        # ImageJ writes all pixels in one run, and over 4 GB only the first page's tags.
-        if images > 1 and first.is_final and _is_one_run(file, first):
-            dtype = first.dtype.newbyteorder(file.byteorder)
-            run = BinaryPart(name, images, shape, path, first.dataoffsets[0], dtype)
-            return [run.limited_to(size)]
-        found = PagesPart(name, 0, shape, path)
-        for page in file.pages:
-            if page.shape != first.shape:
-                raise ValueError(
-                    f"{name} mixes pages of shape {first.shape} and {page.shape}. "
-                    "Save the frames in a file of their own."
-                )
-            ends = np.add(page.dataoffsets, page.databytecounts)
-            if not ends.size or ends.max() > size:
-                break
-            found.n_frames += 1
-        promised = max(len(file.pages) + _has_lost_page(file), _described_frames(file, shape))
-    if promised > found.n_frames:
-        found.promised = promised
-    return [found]
+    """Describe the file's frames, with a part for each channel, slice and stage position."""
+    with open_tiff(path) as file:
+        pages = Pages(path, file)
+        views = _views(pages) if len(pages) else Views()
+        views.cards[None] = views.cards.get(None, {}) | _solis_cards(pages)
+    found = []
+    for view, numbers in views.series(len(pages)):
+        found.append(pages.part(numbers))
+        views.label(found[-1], view, numbers)
+    found = found or [pages.part(np.arange(0))]
+    # Nothing says which views the lost pages were of.
+    if (promised := max(pages.promised, views.promised)) > len(pages):
+        for part in found:
+            part.promised = max(part.n_frames + 1, promised // len(found))
+    return found
 
 
-def _is_one_run(file: Any, first: Any) -> bool:
-    try:
-        return bool(file.pages[1].dataoffsets[0] == first.dataoffsets[0] + first.nbytes)
-    except (IndexError, ValueError):
-        return True
+def _views(pages: Pages) -> Views:
+    """Return what the best-informed of a file's kinds of metadata says."""
+    own = tiff_micromanager.views(pages)
+    if own is not None and own.complete:
+        return own
+    found = tiff_ome.views(pages)
+    if found is None:
+        # OME's XML is written last, so it is the first thing that a file loses.
+        tags = pages.first.descriptions
+        lost = any(tag.length and not pages.source.content(tag, 1) for tag in tags)
+        if lost and len(pages) > 1 and not pages.blocks:
+            raise cannot_tell_views(pages.name, "is cut short, and has lost its description")
+        if len(pages) > 1 and any(grid.damaged for _, grid in pages.blocks):
+            raise cannot_tell_views(pages.name, "has a description that is damaged")
+        found = tiff_grids.views(pages.blocks, len(pages))
+    if own is None:
+        return found
+    if CHANNEL not in found.axes:
+        found.names, found.by_name = own.names, own.by_name
+    found = replace(found, axes=own.axes | found.axes, real=own.real, cards=own.cards)
+    if own.clock is not None and (
+        own.clock.middles is not None or not (found.clock or found.clocks)
+    ):
+        found.clock, found.clocks = own.clock, {}
+    return found
 
 
-def _has_lost_page(file: Any) -> bool:
-    """Tell whether the last page that could be read points on to another."""
-    file.filehandle.seek(file.pages.next_page_offset)
-    pointer = file.filehandle.read(file.tiff.offsetsize)
-    return len(pointer) < file.tiff.offsetsize or any(pointer)
+def _solis_cards(pages: Pages) -> dict[str, Any]:
+    def value(code: int) -> float:
+        numbers = pages.source.numbers(pages.first.tags.get(code)).tolist()
+        return float(f"{numbers[0]:.7g}") if numbers and math.isfinite(numbers[0]) else 0.0
 
-
-def _described_frames(file: Any, shape: Shape) -> int:
-    """Return the frames that tifffile's own description promises, if there is one."""
-    description = file.pages[0].shaped_description
-    if not description or not description.startswith("{"):
-        return 0
-    return math.prod(json.loads(description).get("shape", [0])) // math.prod(shape)
+    cards = {
+        "EXPTIME": value(_SOLIS_EXPOSURE),
+        # A frame takes at least as long as its accumulations.
+        "KCT": max(map(value, _SOLIS_CYCLES)),
+        "NUMACC": int(value(_SOLIS_ACCUMULATIONS)),
+        "PCNTENLD": value(_SOLIS_COUNTING) == _PHOTON_COUNTING,
+    }
+    return {key: setting for key, setting in cards.items() if setting > 0}
