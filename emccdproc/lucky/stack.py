@@ -100,5 +100,6 @@ def lucky_stack(
         # A table that was edited may keep frames that were found bad when it was made.
         cards.update(EMNDROP=max(result.cards["EMNDROP"], table.meta.get("EMNDROP", 0)))
     # The input's WCS holds for the guide's mean position in all frames, not only the kept ones.
-    result = replace(result, mean_shift=shifts.mean(axis=0), cards=result.cards | cards)
+    mean_shift = (shifts - stack.offsets()).mean(axis=0)
+    result = replace(result, mean_shift=mean_shift, cards=result.cards | cards)
     return result.ccd(stack.first, "lucky_stack", add_keyword, unit)

@@ -81,7 +81,7 @@ def _without_decimal_commas(table: Table) -> Table:
     numeric = [table[name] for name in _COLUMNS[:4] if name in table.colnames]
     texts = [np.ma.filled(column.astype(str), "nan") for column in numeric]
     # Beside decimal points, a comma parts thousands, and is left for the checks to refuse.
-    if not any("." in value for text in texts for value in text):
+    if len(table) and not any("." in value for text in texts for value in text):
         for column, text in zip(numeric, texts, strict=True):
             table[column.name] = np.char.replace(text, ",", ".")
     return table

@@ -59,6 +59,15 @@ def test_solis_text_has_a_line_per_column(folder, shape, spelling, above, first,
     assert to_text(part.clock.origin, 3) == "2026-03-01T02:00:00.250"
 
 
+def test_solis_text_that_a_spreadsheet_has_saved(tmp_path):
+    path = solis_text(tmp_path / "a.csv", SMALL)
+    lines = path.read_text().replace(" ", "\xa0").splitlines()
+    quoted = (";".join(f'"{cell}"' for cell in line.split("\t")) for line in lines)
+    path.write_text("\n".join(quoted), encoding="utf-8")
+    assert_reads_as(path, SMALL)
+    assert open_stack(path).first.clock.origin is not None
+
+
 def test_a_real_export(real):
     # sif-parser's sample of this frame as a spool has its pixels in this order.
     spooled = np.fromfile(real / "formats/solis_spool/0000000000spool.dat", "<u2", 200 * 200)
@@ -85,6 +94,12 @@ def test_a_file_per_frame(tmp_path, above, first):
     paths[1].unlink()
     middles = [open_stack(path).first.clock.middles for path in paths[::2]]
     assert np.ravel(middles).tolist() == [0.125, 1.125]
+
+
+@pytest.mark.parametrize("trigger", ["Internal", "External Start", "External"])
+def test_an_external_trigger_puts_the_cycle_in_doubt(tmp_path, trigger):
+    path = solis_text(tmp_path / "a.asc", SMALL, {**IXON, "Trigger Mode": trigger})
+    assert bool(open_stack(path).first.clock.cycle_doubt) == (trigger == "External")
 
 
 def test_one_frame_of_a_series_under_another_name(tmp_path):

@@ -74,7 +74,7 @@ def part(path: Path, start: bytes, frame_rows: int | None) -> Part | None:
         unit=header.get("BUNIT"), from_camera=True,
     )  # fmt: skip
     # A file of Solis's that has lost its settings would be transposed among the others.
-    found.view = {LINE_CARD: "column" if solis else "row"}
+    found.view = {LINE_CARD: header[LINE_CARD]}
     promised = n_frames + (text.cut or left_over > 0)
     if solis:
         # Each file of a series that has one for every frame states the length of the whole.

@@ -16,7 +16,7 @@ from emccdproc.io.instants import Instant, from_text
 LINE_CARD = "TEXTLINE"
 
 _DATE, _VERSION, _REGION = "Date and Time", "Software Version", "{left,right,bottom,top}"
-_SERIES = "Number in Kinetics Series"
+_SERIES, _TRIGGER = "Number in Kinetics Series", "Trigger Mode"
 _NUMBERS = {
     "Exposure Time (secs)": "EXPTIME",
     "Kinetic Cycle Time (secs)": "KCT",
@@ -41,9 +41,9 @@ _WORDS = {
     "Data Averaging Filter Mode": "AVGFTRMD",
 }
 _FLIPS = {"Horizontally flipped": "FLIPX", "Vertically flipped": "FLIPY"}
-LABELS = frozenset({_DATE, _VERSION, _REGION, *_NUMBERS, *_WORDS, *_FLIPS})
+LABELS = frozenset({_DATE, _VERSION, _REGION, _TRIGGER, *_NUMBERS, *_WORDS, *_FLIPS})
 # Any program might write these, so they alone do not make a file Solis's.
-_COMMON = {_DATE, _VERSION, "Model", "Serial Number", "Data Type"} | {
+_COMMON = {_DATE, _VERSION, _TRIGGER, "Model", "Serial Number", "Data Type"} | {
     label for label in _NUMBERS if label.lower().endswith("binning")
 }
 # Solis writes English names in every locale.
@@ -51,6 +51,7 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 _TIME = re.compile(rf"\w+ +({'|'.join(_MONTHS)}) +(\d\d?) +([\d:.,]+) +(\d{{4}})")
 # With a file for each frame, Solis adds the frame's number to the name in so many digits.
 _DIGITS = 4
+_TRIGGERED = "was triggered from outside, so its frames may be further apart than it says"
 
 
 class SolisSettings(dict[str, str]):
@@ -102,8 +103,7 @@ class SolisSettings(dict[str, str]):
                 cards[_WORDS[label]] = text
             elif label in _FLIPS:
                 cards[_FLIPS[label]] = int(text.lower() == "true")
-        if self.are_solis:
-            cards[LINE_CARD] = "column"
+        cards[LINE_CARD] = "column" if self.are_solis else "row"
         return cards
 
     def _start(self) -> Instant | None:
@@ -120,8 +120,13 @@ class SolisSettings(dict[str, str]):
         if place is not None and start is not None and cycle and exposure is not None:
             # Every file has the series' start. Its number keeps its time right if others are gone.
             middles = np.array([place * cycle + exposure / 2])
-        source = "Solis start and cycle"
-        return Clock(start, cycle, middles, zone_known=start is None, source=source)
+        # After an external start, the camera keeps its own pace.
+        trigger = self.get(_TRIGGER, "").lower()
+        triggered = self.series > 1 and "external" in trigger and "start" not in trigger
+        return Clock(
+            start, cycle, middles, zone_known=start is None, source="Solis start and cycle",
+            cycle_doubt=_TRIGGERED if triggered else None,
+        )  # fmt: skip
 
     def place_of(self, path: Path) -> int | None:
         """Return the place in the series, from 0, that a file's name gives its one frame."""

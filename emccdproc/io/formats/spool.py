@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from emccdproc._utils import Array, Cube, warn
-from emccdproc.io.formats import sif
+from emccdproc.io.formats.sif import INSTALL, SifHeader, read_header
 from emccdproc.io.parts import Part, Reader, naming_damage
 
 _INI, _DATA, _SIFX = "acquisitionmetadata.ini", "spool.dat", ".sifx"
@@ -189,7 +189,7 @@ def _layout(ini: Path, first_size: int) -> _Layout:
     return layout
 
 
-def _header(folder: Path, sifxs: list[Path]) -> sif.SifHeader | None:
+def _header(folder: Path, sifxs: list[Path]) -> SifHeader | None:
     if len(sifxs) > 1:
         raise ValueError(
             f"'{folder}' has {len(sifxs)} .sifx files, and a spool has one. Move the others away."
@@ -197,9 +197,9 @@ def _header(folder: Path, sifxs: list[Path]) -> sif.SifHeader | None:
     cause, remedy = "has no .sifx file", "Copy that file too."
     for path in sifxs:
         with naming_damage(f"'{path}'"):
-            if (header := sif.read_header(path)) is not None:
+            if (header := read_header(path)) is not None:
                 return header
-        cause, remedy = "needs sif-parser for its .sifx file", sif.INSTALL
+        cause, remedy = "needs sif-parser for its .sifx file", INSTALL
     warn(
         f"The spool '{folder}' {cause}. Its frames are read without their times and settings, so "
         f"nothing shows whether Solis summed them, or whether the last ones are missing. {remedy}"

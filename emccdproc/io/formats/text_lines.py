@@ -13,8 +13,8 @@ from emccdproc.io.formats.solis_settings import LABELS, SolisSettings
 _LONGEST_LINE = 2**20
 # A file with no pixels in so many lines is something else.
 _LONGEST_PREAMBLE = 1000
-_PIXELS = re.compile(r'"?([-+]?\d+)(?:[.,]0*(?="?[;\t])|\.0*)?"? *([,;\t ])[ "]*[-+]?\d[^:]*$')
-_PADDING = " \t\r\n,;\x1a\ufeff"
+_PIXELS = re.compile(r'([-+]?\d+)(?:[.,]0*(?="?[;\t])|\.0*)?"? *([,;\t ])[ "]*[-+]?\d[^:]*$')
+_PADDING = ' \t\r\n,;"\x1a\ufeff'
 _AGAIN = "Export the frames again."
 
 #: A line's number in its file, and its text.
@@ -78,7 +78,7 @@ def scan(path: Path, encoding: str) -> Scan:
     for index, raw in _lines(path, encoding):
         line = raw.strip(_PADDING)
         if (pixels := _PIXELS.match(line)) is None:
-            label, _, value = line.strip('"').partition(":")
+            label, _, value = " ".join(line.split()).partition(":")
             if label in LABELS:
                 # A spectrograph's serial number comes after the camera's.
                 found.settings.setdefault(label, value.strip(' \t,;"'))
