@@ -8,6 +8,7 @@ from .darks.fit import emccd_dark_fit as emccd_dark_fit
 from .estimators.metrics import efficiency as efficiency
 from .estimators.metrics import measured_efficiency as measured_efficiency
 from .estimators.metrics import misfit as misfit
+from .io.parser import open_frames as open_frames
 from .io.parser import read_frames as read_frames
 from .lucky.select import select_frames as select_frames
 from .lucky.stack import lucky_stack as lucky_stack

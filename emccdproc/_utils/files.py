@@ -24,8 +24,8 @@ def whole_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """Yield a scratch path that becomes ``path`` only if the block succeeds."""
     path = Path(path)
     check_target(path, overwrite)
-    # The same ending, because writers choose the format by it.
-    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    # The same ending, because writers choose the format by it, and know it only in lower case.
+    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:]).lower()}")
     try:
         yield scratch
         os.replace(scratch, path)

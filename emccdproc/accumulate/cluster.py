@@ -76,9 +76,11 @@ def on_cluster(
 def _piece(part: Part, start: int, stop: int) -> tuple[Part, Any]:
     """Split off the frames of an array, so that a task carries only its own."""
     if not isinstance(part, ArrayPart):
-        return replace(part, header=None, wcs=None), None
+        return replace(part, header=None, wcs=None, clock=None), None
     start, stop = int(start), int(stop)
-    empty = replace(part, cube=None, n_frames=stop - start, header=None, wcs=None)
+    empty = replace(part, cube=None, n_frames=stop - start, header=None, wcs=None, clock=None)
+    empty.times = None if part.times is None else part.times[start:stop]
+    empty.exposures = None if part.exposures is None else part.exposures[start:stop]
     mask = part.mask
     if isinstance(mask, ArrayPart) and mask.n_frames > 1:
         mask = replace(mask, cube=mask.cube[start:stop], n_frames=stop - start)

@@ -1,5 +1,6 @@
 """Where each frame's samples land, and the flat with them. Nothing is interpolated."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -10,7 +11,8 @@ from astropy.nddata import NDData, StdDevUncertainty
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shape, Shifts, SumsByKind
 from emccdproc._utils.arrays import aligned_zeros
 from emccdproc._utils.validators import check_count
-from emccdproc.io.stack import LARGEST_VALUE, Chunk
+from emccdproc.io.parser import open_stack, read_frames
+from emccdproc.io.stack import LARGEST_VALUE, Chunk, OpenFrames, Stack
 
 _FINEST = 8
 
@@ -30,10 +32,12 @@ class Flat(NamedTuple):
     valid: Mask
 
     @classmethod
-    def checked(cls, flat: Any) -> Self | None:
+    def checked(cls, flat: Any, frames: Stack | None = None) -> Self | None:
         """Normalise the user's flat, as `ccdproc.flat_correct` does."""
         if flat is None:
             return None
+        if isinstance(flat, str | os.PathLike | OpenFrames):
+            flat = read_flat(flat, frames)
         values = np.array(flat.data if isinstance(flat, NDData) else flat, float)
         errors = np.zeros(values.shape)
         if getattr(flat, "uncertainty", None) is not None:
@@ -45,6 +49,20 @@ class Flat(NamedTuple):
             raise ValueError("flat has no pixel that is positive and unmasked. Check it.")
         scaled = np.where(valid, [values, errors], 0) / values[valid].mean()
         return cls(np.array([*scaled, valid]), valid)
+
+
+def read_flat(source: Any, frames: Stack | None = None) -> NDData:
+    """Return the one image in a file, which must not be among the ``frames``."""
+    flat = open_stack(source)
+    if frames and any(part.name == flat.first.name for part in frames.parts):
+        raise ValueError(
+            f"The flat {flat.first.name} is among the frames, and would be counted as one. Move it "
+            "to another folder, or select the frames."
+        )
+    cube = read_frames(flat)
+    if len(cube.data) > 1:
+        raise ValueError(f"The flat holds {len(cube.data)} frames. Combine them into one.")
+    return cube[0]
 
 
 def divide_by_flat(values: Array, variance: Array, flat: Array | None) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from emccdproc._utils import Array, Frames, Mask, Region, warn
 from emccdproc._utils.arrays import DITHER, subsample
+from emccdproc.io.cube import FrameCube
 from emccdproc.io.parser import read_frames
 from emccdproc.io.provenance import check_add_keyword, record_plane
 from emccdproc.io.regions import region_mask
@@ -112,7 +113,8 @@ def background_plane_subtract(
     wcs = cube.wcs if getattr(ccd, "wcs", None) is None else ccd.wcs.deepcopy()
     data, mask = data.reshape(shape), None if cube.mask is None else cube.mask.reshape(shape)
     errors = None if sigma is None else StdDevUncertainty(sigma.reshape(shape))
-    return CCDData(data, uncertainty=errors, mask=mask, unit=cube.unit, meta=cube.meta, wcs=wcs)
+    result = FrameCube(data, uncertainty=errors, mask=mask, unit=cube.unit, meta=cube.meta, wcs=wcs)
+    return result.timed_as(cube)
 
 
 def _corners(height: int, width: int) -> Mask:

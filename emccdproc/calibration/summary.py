@@ -1,11 +1,11 @@
 """What a pass keeps of its frame log."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Mask, warn
+from emccdproc._utils import Array, FrameNumbers, Mask, warn
 from emccdproc.calibration.bad_frames import describe, joined, runs_of
 from emccdproc.calibration.levels import Readings
 from emccdproc.calibration.pieces import FIRST, N_COLUMNS, STOP, merged
@@ -55,6 +55,15 @@ class LogSummary:
         )
         counts = self.n_frames + other.n_frames, self.n_dropped + other.n_dropped
         return type(self)(*counts, [pieces], [joined(runs)[:_MOST_RUNS]])
+
+    def numbered_as(self, numbers: FrameNumbers | None) -> Self:
+        """Return the summary that names bad frames by the ``numbers`` that they were given."""
+        if numbers is None or not self.n_dropped:
+            return self
+        runs = np.concatenate(self.dropped)
+        frames = np.concatenate([numbers[first : last + 1] for first, last, _ in runs])
+        flags = np.repeat(runs[:, 2], runs[:, 1] - runs[:, 0] + 1)
+        return replace(self, dropped=[runs_of(frames, flags)])
 
     @property
     def description(self) -> str:

@@ -1,6 +1,7 @@
 """The commands' arguments. The functions behind them check the values."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -8,7 +9,7 @@ _METHODS = (
     "unbiased (default), bayes_threshold, full_posterior, basden, threshold, "
     "linear_threshold or proportional"
 )
-_FRAMES = "files, or a folder: FITS, SIF, SPE, TIFF, SER or Andor text"
+_FRAMES = "files, a folder or a pattern: FITS, SIF, SPE, TIFF, SER, .npy, Andor text or spool"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,13 +29,25 @@ class _Version(argparse.Action):
         parser.exit()
 
 
-def _add_files(command: argparse.ArgumentParser, output: str, picture: str) -> None:
+def _card_and_value(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip()):
+        raise argparse.ArgumentTypeError(f"write KEY=VALUE, such as IMAGETYP=dark, not {text!r}")
+    return key, value
+
+
+def _add_files(
+    command: argparse.ArgumentParser, output: str, picture: str, written: str = "FITS"
+) -> None:
     add = command.add_argument
     add("frames", nargs="+", type=Path, help=_FRAMES)
-    add("-o", "--output", required=True, type=Path, metavar="FITS", help=output)
+    add("-o", "--output", required=written == "FITS", type=Path, metavar=written, help=output)
     add("--plot", type=Path, metavar="PNG", help=picture)
     add("--overwrite", action="store_true", help="replace files that exist")
     add = command.add_argument_group("reading").add_argument
+    add("--select", action="append", type=_card_and_value, metavar="KEY=VALUE",
+        help="only files with this card, such as 'IMAGETYP=light*'; may be repeated")  # fmt: skip
+    add("--channel", metavar="N|NAME", help="one channel of a TIFF, from 0, or one FITS extension")
     add("--partial", action="store_true", help="use the whole frames of a file that was cut short")
     add("--frame-rows", type=int, metavar="N", help="rows per frame in a text export")
     add("--overscan", metavar="SECTION", help="such as [513:528,1:512]; default: BIASSEC")
@@ -52,6 +65,10 @@ def _add_counting(command: argparse.ArgumentParser, model: str) -> None:
     add("--threshold", type=float, metavar="ADU", help="above the bias; default: from the model")
     add("--flat", type=Path, metavar="FITS", help="a flat field")
     add("--saturation", type=float, metavar="ADU", help="the value at which the frames saturate")
+    _add_raw(add)
+
+
+def _add_raw(add: Callable[..., Any]) -> None:
     add("--raw", action="store_const", const=True, help="the frames still have their bias")
     add("--subtracted", dest="raw", action="store_const", const=False, help="the bias is off")
 
@@ -82,6 +99,12 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("folder", nargs="?", type=Path, help="default: a new emccdproc-demo")
     demo.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
+    inspect = command("inspect", "list the groups of frames in a folder, and log one of them")
+    _add_files(inspect, "save the log, as ECSV, CSV or FITS", "draw zero, sky and gain", "TABLE")
+    add = inspect.add_argument_group("measuring").add_argument
+    add("-m", "--model", type=Path, metavar="FITS", help="default: from the frames' own sky")
+    _add_raw(add)
+
     fit = command("dark-fit", "measure a camera on its darks")
     _add_files(fit, "the model file to write", "draw the fitted histogram")
     add = fit.add_argument_group("camera").add_argument
@@ -93,6 +116,7 @@ def parser() -> argparse.ArgumentParser:
     _add_files(count, "the image to write", "draw the image")
     _add_counting(count, "from dark-fit; default: calibrate on the frames' own sky")
     add = count.add_argument
+    add("--shifts", choices=["wcs"], help="align dithered files by their WCS")
     add("--diagnostics", type=Path, metavar="PNG", help="draw how the model fits these frames")
 
     lucky = command("lucky", "select, shift and count the sharpest frames")

@@ -1,12 +1,16 @@
 """Checking a command's outputs before the work, and writing them all or none after it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from emccdproc._utils.files import check_target, whole_file
-from emccdproc.io.parser import files_in
+from emccdproc.io import tables
+from emccdproc.io.folders import files_in, is_ours
+from emccdproc.io.parts import NoFramesError
+from emccdproc.io.sources import Source
+from emccdproc.io.stack import Stack
 
 _FITS = (".fits", ".fit", ".fts", ".fits.gz")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
@@ -14,25 +18,49 @@ _ENDINGS = {
     "output": _FITS,
     "plot": _PICTURES,
     "diagnostics": _PICTURES,
-    "save_table": (".ecsv", ".csv", ".fits"),
+    "save_table": tables.ENDINGS,
 }
+
+
+def _outputs(arguments: Any) -> Iterator[tuple[str, Path, tuple[str, ...]]]:
+    """Yield the flag, the path and the possible endings of each output that was asked for."""
+    for name, endings in _ENDINGS.items():
+        if (path := getattr(arguments, name, None)) is not None:
+            is_log = name == "output" and arguments.command == "inspect"
+            yield f"--{name.replace('_', '-')}", path, tables.ENDINGS if is_log else endings
+
+
+def _clash(flag: str, path: Path) -> ValueError:
+    return ValueError(f"{flag} '{path}' is an input or another output. Choose another name.")
+
+
+def _is_earlier_output(path: Path) -> bool:
+    return all(isinstance(part, NoFramesError) or is_ours(part) for part in Source().in_file(path))
 
 
 def check_outputs(arguments: Any) -> None:
     """Raise if an output cannot be written, or would replace an input or another output."""
     named = [getattr(arguments, name, None) for name in ("model", "flat", "table")]
-    inputs: Iterable[Path] = (file for path in arguments.frames for file in files_in(path))
-    taken = {path.resolve() for path in (*inputs, *named) if path is not None}
-    for name, endings in _ENDINGS.items():
-        if (path := getattr(arguments, name, None)) is None:
-            continue
-        flag = f"--{name.replace('_', '-')}"
-        if path.resolve() in taken:
-            raise ValueError(f"{flag} '{path}' is an input or another output. Choose another name.")
+    taken = {path.resolve() for path in named if path is not None}
+    for flag, path, endings in _outputs(arguments):
+        # Raw files are safe even if they are not selected. Our own may lie among them.
+        among_frames = path.is_file() and any(
+            path.samefile(file) for given in arguments.frames for file in files_in(given)
+        )
+        if path.resolve() in taken or (among_frames and not _is_earlier_output(path)):
+            raise _clash(flag, path)
         check_target(path, arguments.overwrite, "--overwrite")
         if not path.name.lower().endswith(endings):
             raise ValueError(f"{flag} '{path}' must end in one of {', '.join(endings)}.")
         taken.add(path.resolve())
+
+
+def check_not_read(arguments: Any, stack: Stack) -> None:
+    """Raise if an output would replace a result of ours that is itself taken as frames."""
+    for flag, path, _ in _outputs(arguments):
+        results = stack.parts if path.is_file() and is_ours(stack.first) else ()
+        if any(path.samefile(part.plain_name) for part in results):
+            raise _clash(flag, path)
 
 
 def write_all(results: Mapping[Path, Any], overwrite: bool) -> None:
@@ -44,5 +72,7 @@ def write_all(results: Mapping[Path, Any], overwrite: bool) -> None:
                 result.savefig(scratch, dpi=110)
             elif hasattr(result, "to_hdu"):
                 result.to_hdu().writeto(scratch)
+            elif hasattr(result, "colnames"):
+                tables.write_table(result, scratch)
             else:
                 result.write(scratch)

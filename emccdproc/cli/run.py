@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.nddata import CCDData
+from astropy.nddata import CCDData, NDData
 
 import emccdproc
 from emccdproc._utils import check_choice
+from emccdproc.accumulate.geometry import read_flat
 from emccdproc.camera.model import EMCCDModel
-from emccdproc.cli.files import check_outputs, write_all
+from emccdproc.cli.files import check_not_read, check_outputs, write_all
 from emccdproc.cli.progress import ProgressBar
-from emccdproc.io.parser import open_stack, read_frames
+from emccdproc.io.parser import open_stack
 
 
 @contextmanager
@@ -36,12 +37,22 @@ def _client(address: str | None) -> Iterator[Any]:
         yield client
 
 
+def selection_of(arguments: Namespace) -> dict[str, Any]:
+    """Return ``select`` and ``channel``. The values of a key that is repeated are alternatives."""
+    select: dict[str, list[str]] = {}
+    for key, value in arguments.select or ():
+        select.setdefault(key.strip().upper(), []).append(value)
+    return {"select": select, "channel": arguments.channel}
+
+
 class Run:
     """The frames of one command, and how its passes over them run."""
 
     def __init__(self, arguments: Namespace, client: Any) -> None:
         self.arguments, self.client = arguments, client
-        self.stack = open_stack(arguments.frames, **self.given("partial", "frame_rows"))
+        reading = self.given("partial", "frame_rows") | selection_of(arguments)
+        self.stack = open_stack(arguments.frames, **reading)
+        check_not_read(arguments, self.stack)
 
     def given(self, *names: str) -> dict[str, Any]:
         """Return those of the options that the user has set."""
@@ -73,15 +84,9 @@ class Run:
         )
         return model
 
-    def flat(self) -> CCDData | None:
+    def flat(self) -> NDData | None:
         """Return the flat field, if there is one."""
-        if self.arguments.flat is None:
-            return None
-        cube = read_frames(self.arguments.flat)
-        if cube.shape[0] > 1:
-            raise ValueError(f"--flat holds {cube.shape[0]} frames. Combine them into one.")
-        cube.wcs = None
-        return cube[0]
+        return None if self.arguments.flat is None else read_flat(self.arguments.flat, self.stack)
 
     def say(self, text: str) -> None:
         """Print, unless the user wants quiet."""
@@ -91,7 +96,8 @@ class Run:
     def finish(self, results: dict[Path, Any], summary: str) -> None:
         """Write the results, and say so."""
         write_all(results, self.arguments.overwrite)
-        self.say(f"{summary}\nWrote {', '.join(ascii(str(path)) for path in results)}.")
+        names = ", ".join(ascii(str(path)) for path in results)
+        self.say(f"{summary}\nWrote {names}." if results else summary)
 
 
 @contextmanager

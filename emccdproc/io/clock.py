@@ -23,3 +23,6 @@ class Clock:
     zone_known: bool = True
     #: Where the times come from, in a few words for the result's header.
     source: str = ""
+    #: Why the start or the cycle may be wrong, in words that can follow the file's name.
+    start_doubt: str | None = None
+    cycle_doubt: str | None = None

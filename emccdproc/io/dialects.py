@@ -8,19 +8,43 @@ from typing import Any
 from astropy.io.fits import VerifyError
 
 from emccdproc._utils import Header
+from emccdproc.io.fits_cards import Cards
 
-# The first key that is present is used. Gemini's EXPOSURE is that of the whole series.
-_EXPOSURE = ("EXPTIME", "EXPOSURE")
+
+def lightfield(name: str) -> tuple[str, ...]:
+    """Return the keys of a LightField setting. It drops words from a key until it fits its card."""
+    return tuple(f"PI {words}{name}" for words in ("", "Experiment ", "Camera Experiment "))
+
+
+# Of several keys, the first that is present is used.
 _AMPLIFIER = ("OUTPTAMP", "EMMODE", "PI Camera Adc Quality")
+_EM_GAIN = ("EMGAIN", "PI Camera Adc EMGain", "EM_CGAIN")
 _SETTINGS = {
-    "camera": ("SERNO", "SERN"),
+    "camera": ("SERNO", "SERN", "SERIAL"),
     "preamplifier": ("PREAMP", "PI Camera Adc AnalogGain"),
-    "readout speed": ("READTIME", "HSSPEED", "READRATE", "PI Camera Adc Speed"),
-    "vertical speed": ("VSHIFT", "VSSPEED"),
+    "readout speed": ("READTIME", "HSSPEED", "READRATE", "PI Camera Adc Speed", "H_FREQ"),
+    "vertical speed": ("VSHIFT", "VSSPEED", "V_FREQ"),
     "clock amplitude": ("VCLKAMP",),
-    "column binning": ("HBIN",),
-    "row binning": ("VBIN",),
-    "region": ("SUBRECT",),
+    "column binning": ("HBIN", "BIN_X"),
+    "row binning": ("VBIN", "BIN_Y"),
+    "region": ("SUBRECT", "PI Camera ReadoutControl RegionsOfInterest Result", "DETSEC"),
+}
+_CORNERS = ("INITCOL", "FINALCOL", "INITLIN", "FINALLIN")
+_ANDOR_FLIPS = ("FLIPX", "FLIPY")
+_TURNED, *_FLIPS, _ROTATION = (
+    lightfield(f"OnlineCorrections OrientationCorrection {name}")
+    for name in ("Enabled", "FlipHorizontally", "FlipVertically", "RotateClockwise")
+)
+#: Every card that a setting is taken from.
+SETTING_KEYS = (
+    *_EM_GAIN, "GAIN", "EMREALGN", *_AMPLIFIER, *sum(_SETTINGS.values(), ()), *_CORNERS,
+    *_ANDOR_FLIPS, *_TURNED, *sum(_FLIPS, ()), *_ROTATION,
+)  # fmt: skip
+_CORRECTIONS = {
+    "Background": "background-corrected",
+    "Flatfield": "flat-fielded",
+    "Blemish": "cleaned of blemishes",
+    "CosmicRay": "filtered for cosmic rays",
 }
 _PROCESSING_CARDS = {
     "FLATCOR": "flat-fielded",
@@ -32,8 +56,15 @@ _PROCESSING_CARDS = {
     "PCNTENLD": "photon-counted by the camera",
     "CNTCVTMD": "converted from counts by the camera",
     "AVGFTRMD": "averaged by the camera",
+    **{
+        key: f"{what} by the camera's software"
+        for name, what in _CORRECTIONS.items()
+        for key in lightfield(f"OnlineCorrections {name}Correction Enabled")
+    },
 }
-_SUMS = ("NUMACC", "ACCUM", "NCOMBINE")
+_SUMS = (
+    "NUMACC", "ACCUM", "NCOMBINE", *lightfield("OnlineProcessing FrameCombination FramesCombined"),
+)  # fmt: skip
 _SUBTRACTIONS = {
     "SUBBIAS": "master",
     "SUBDARK": "master",
@@ -42,6 +73,14 @@ _SUBTRACTIONS = {
 }
 _COUNTS = {"", "adu", "adus", "dn", "count", "counts", "ct", "cts"}
 _NO = {"", "0", "0.0", "false", "f", "off", "no", "none", "no filter", "counts"}
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_NUVU_KEYS = ("EM_CGAIN", "HOSTTIME")
+_KEYS = frozenset(
+    key.upper()
+    for key in (*SETTING_KEYS, *_PROCESSING_CARDS, *_SUMS, *_SUBTRACTIONS)
+)  # fmt: skip
+#: What was made of the last set of these cards. The files of a run all have the same.
+_last: tuple[frozenset[str], Any] = frozenset({""}), None
 
 
 @dataclass(frozen=True)
@@ -52,6 +91,13 @@ class HeaderInfo:
     settings: tuple[tuple[str, str], ...] = ()
     processing: str | None = None
     subtracted: frozenset[str] = frozenset()
+
+
+def any_case(header: Header) -> Any:
+    """Let a dict's keys be found in any case, as a FITS header's are."""
+    if header and isinstance(header, dict):
+        return {**header, **{str(key).upper(): value for key, value in header.items()}}
+    return header
 
 
 def lookup(header: Header, *keys: str) -> Any:
@@ -70,16 +116,19 @@ def lookup(header: Header, *keys: str) -> Any:
 
 def number(value: Any) -> float | None:
     """Return a card's number, also from text with a decimal comma."""
+    if value is None:
+        return None
     if hasattr(value, "unit"):
         value = value.si.value
     try:
         result = float(value.replace(",", ".") if isinstance(value, str) else value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     return result if math.isfinite(result) else None
 
 
-def _text(value: Any) -> str:
+def comparable(value: Any) -> str:
+    """Return a card's value in a form that is the same however it was written."""
     as_number = number(value)
     return re.sub(r"\s+", "", str(value)).lower() if as_number is None else f"{as_number:.6g}"
 
@@ -89,27 +138,66 @@ def means_adu(unit: Any) -> bool:
     return unit is None or str(unit).strip().lower() in _COUNTS
 
 
+def is_nuvu(header: Header) -> bool:
+    """Tell whether Nuvu's software wrote the header, which has its times in milliseconds."""
+    return any(key in header for key in _NUVU_KEYS)
+
+
+def standard_seconds(header: Header, key: str) -> float | None:
+    """Return the seconds in a card that is in the header's ``TIMEUNIT``."""
+    if (value := number(lookup(header, key))) is None:
+        return None
+    unit = _SECONDS.get(str(lookup(header, "TIMEUNIT") or "s").strip())
+    return None if unit is None else value * unit
+
+
+def _exposure(header: Header, n_frames: int) -> float | None:
+    # Gemini has both, and its EXPOSURE is that of the whole series.
+    if (seconds := number(lookup(header, "EXPTIME"))) is not None:
+        return seconds
+    if (seconds := number(lookup(header, "EXPOSURE"))) is not None:
+        return seconds / 1000 if is_nuvu(header) else seconds
+    if (seconds := standard_seconds(header, "XPOSURE")) is None or n_frames == 1:
+        return seconds
+    # A cube's XPOSURE may be that of one frame or of all, which only its length can tell apart.
+    length = standard_seconds(header, "TELAPSE") or n_frames * (number(lookup(header, "KCT")) or 0)
+    if not length:
+        return None
+    return seconds if seconds * math.sqrt(n_frames) < length else seconds / n_frames
+
+
+def _is_set(header: Header, *keys: str) -> bool:
+    value = lookup(header, *keys)
+    return value is not None and str(value).strip().lower() not in _NO
+
+
+def _orientation(header: Header) -> str | None:
+    if lookup(header, *_TURNED, *_ANDOR_FLIPS) is None:
+        return None
+    turned = _is_set(header, *_TURNED)
+    changes = [
+        f"{axis}-flipped"
+        for axis, andor, princeton in zip("xy", _ANDOR_FLIPS, _FLIPS, strict=True)
+        if _is_set(header, andor) or (turned and _is_set(header, *princeton))
+    ]
+    return "+".join(changes + ["rotated"] * (turned and _is_set(header, *_ROTATION))) or "normal"
+
+
 def _settings(header: Header) -> dict[str, str]:
     found = {name: lookup(header, *keys) for name, keys in _SETTINGS.items()}
     if (amplifier := lookup(header, *_AMPLIFIER)) is not None:
         multiplying = re.match(r"electron|em", str(amplifier).strip().lower())
         found["amplifier"] = "EM" if multiplying else "conventional"
-    gain = lookup(header, "EMGAIN", "PI Camera Adc EMGain")
+    gain = lookup(header, *_EM_GAIN)
     if gain is None and "EMREALGN" in header:
         # Andor's programs put the setting in GAIN. OPD writes electrons per ADU there,
         # as text, and the setting in EMREALGN.
         andor = not isinstance(lookup(header, "GAIN"), str)
         gain = lookup(header, "GAIN" if andor else "EMREALGN")
-    found["EM gain"] = gain
+    found["EM gain"], found["orientation"] = gain, _orientation(header)
     if "INITLIN" in header:
-        corners = ("INITCOL", "FINALCOL", "INITLIN", "FINALLIN")
-        found["region"] = " ".join(f"{lookup(header, key)};" for key in corners)
-    return {name: _text(value) for name, value in found.items() if value is not None}
-
-
-def _is_set(header: Header, key: str) -> bool:
-    value = lookup(header, key)
-    return value is not None and str(value).strip().lower() not in _NO
+        found["region"] = " ".join(f"{lookup(header, key)};" for key in _CORNERS)
+    return {name: comparable(value) for name, value in found.items() if value is not None}
 
 
 def _processing(header: Header) -> str | None:
@@ -122,38 +210,29 @@ def _processing(header: Header) -> str | None:
     return None
 
 
-def header_info(header: Header) -> HeaderInfo:
+def _camera(header: Header) -> tuple[Any, str | None, frozenset[str]]:
+    subtracted = frozenset(kind for key, kind in _SUBTRACTIONS.items() if key in header)
+    return tuple(sorted(_settings(header).items())), _processing(header), subtracted
+
+
+def header_info(header: Header, n_frames: int = 1) -> HeaderInfo:
     """Read a `~astropy.io.fits.Header`, or a dict with upper-case keys."""
+    global _last
     if not header:
         return HeaderInfo()
-    settings = tuple(sorted(_settings(header).items()))
-    subtracted = frozenset(kind for key, kind in _SUBTRACTIONS.items() if key in header)
-    return HeaderInfo(number(lookup(header, *_EXPOSURE)), settings, _processing(header), subtracted)
-
-
-def cycle_time(header: Header) -> float | None:
-    """Return the seconds from one frame to the next. Gemini's KCT is 0."""
-    return number(lookup(header, "KCT")) or None
-
-
-def start_time(header: Header) -> Any:
-    """Return the start of the first frame as a `~astropy.time.Time`, or None."""
-    from astropy.time import Time
-
-    date = str(lookup(header, "FRAME", "DATE-OBS") or "").strip()
-    # SPARC4 leaves out the dashes, and Gemini has the time in a card of its own.
-    date = re.sub(r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3", date)
-    clock = lookup(header, "OBSTIME", "TIME-OBS", "UTC", "UT")
-    mjd = number(lookup(header, "MJD-OBS"))
-    if "T" not in date and clock is not None:
-        date = f"{date}T{str(clock).strip()}"
-    if re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d*)?", date):
-        return Time(date)
-    return None if mjd is None else Time(mjd, format="mjd")
+    if not isinstance(header, Cards):
+        return HeaderInfo(_exposure(header, n_frames), *_camera(header))
+    images, last = frozenset(map(header.images.__getitem__, _KEYS & header.images.keys())), _last
+    if images != last[0]:
+        _last = last = images, _camera(header)
+    return HeaderInfo(_exposure(header, n_frames), *last[1])
 
 
 def differences(first: Any, second: Any) -> dict[str, str]:
     """Return, as text, the settings that both record and that differ."""
     ours, theirs = dict(first), dict(second)
+    # The first release's models from LightField's FITS hold its mark of a continued value.
+    if "&" in (ours.get("EM gain"), theirs.get("EM gain")):
+        return {}
     changed = (name for name in ours if theirs.get(name, ours[name]) != ours[name])
     return {name: f"{name} {ours[name]} against {theirs[name]}" for name in changed}

@@ -11,9 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Header, Shape
+from emccdproc._utils import Array, Cube, Header, PerFrame, Shape
 from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import HeaderInfo
+from emccdproc.io.labels import Labels
+from emccdproc.io.pointing import Offset, Pointing
 
 Reader = Callable[[int, int], Array]
 
@@ -21,6 +23,10 @@ Reader = Callable[[int, int], Array]
 LARGEST_FRAME = 4096 * 4096
 
 _OPENERS: dict[str | None, Any] = {None: open, "gzip": gzip.open, "bzip2": bz2.open}
+
+
+class NoFramesError(ValueError):
+    """A sound file holds something other than frames, such as a model or a table."""
 
 
 @dataclass
@@ -49,6 +55,16 @@ class Part:
     #: Which of several views the frames show, under "channel" or under the card that ``select``
     #: picks it by, such as a stage position. Parts that differ in one of these are never mixed.
     view: dict[str, Any] = field(default_factory=dict)
+    #: Whether `info`, `clock` and the next two have been taken from the header.
+    described: bool = False
+    labels: Labels = Labels()  # noqa: RUF009
+    pointing: Pointing | None = None
+    #: The part's place in its stack: the instant at the middle of each exposure, the exposures
+    #: where they differ, the offset on the sky, and the shift that undoes it if that is wanted.
+    times: PerFrame | None = None
+    exposures: PerFrame | None = None
+    offset_on_sky: Offset | None = None
+    shift: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if min(self.shape) < 1:
@@ -58,6 +74,11 @@ class Part:
                 f"{self.name} claims frames of {self.shape[1]} x {self.shape[0]} pixels, "
                 "past the limit of 4096 x 4096. Check its header, or cut out a region."
             )
+
+    @property
+    def plain_name(self) -> str:
+        """The name without the quotes that it has in messages, if it is a file's."""
+        return self.name[1:-1] if self.name[0] == self.name[-1] == "'" else self.name
 
     def open(self) -> AbstractContextManager[Reader]:
         """Give a function that returns the frames from ``start`` up to ``stop``."""

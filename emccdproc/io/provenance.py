@@ -1,12 +1,9 @@
 """The one place that writes the headers of results. ``docs/headers.rst`` lists them."""
 
-import copy
 import functools
 import math
 import re
 import sys
-import threading
-import warnings
 from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
@@ -15,6 +12,8 @@ import numpy as np
 from astropy.io import fits
 
 from emccdproc._utils import Array, Header
+from emccdproc.io.dialects import lookup, number
+from emccdproc.io.pointing import WCS_CARD, image_wcs, parsed_wcs
 
 FORMAT_VERSION = 1
 
@@ -24,6 +23,7 @@ CARDS = {
     "NCOMBINE": "frames counted",
     "EXPTIME": "[s] total exposure of those frames",
     "EMNDROP": "frames left out as bad",
+    "EMTIMSRC": "where the times come from",
     "EMMETHOD": "counting method",
     "EMTHRESH": "[adu] cut applied, above the bias",
     "EMADUPH": "[adu] signal of one photon, as used",
@@ -96,11 +96,12 @@ _STRUCTURAL = re.compile(
     r"|Z(IMAGE|SIMPLE|TENSION|BITPIX|NAXIS\d*|TILE\d+|CMPTYPE|NAME\d+|VAL\d+|EXTEND|[PG]COUNT"
     r"|QUANTIZ|DITHER0|HECKSUM|DATASUM|BLANK)"
 )
-_WCS_CARD = re.compile(
-    r"WCSAXES|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV)\d_\d+|(LON|LAT)POLE"
-    r"|[AB]P?_(ORDER|DMAX|\d+_\d+)"
+#: Cards with the size of a pixel, on the sky or on the chip.
+_PIXEL_SCALE = re.compile(
+    r"(PIXSCALE?|PIXSCL|PXSCALE|PLATESCL|PLTSCALE|SECPIX|SCALE|PIXSIZE)[12XY]?|[XY]PIX(SZ|SIZE|SCAL)"
 )
-_QUIET = threading.Lock()
+_LINEAR_WCS = re.compile(r"(?:(CRPIX)[12]|CDELT[12]|CD[12]_[12])[A-Z]?")
+_SPARE_WORDS = re.compile(r"^PI (Camera )?Experiment ")
 
 
 @functools.cache
@@ -133,6 +134,8 @@ def _put(header: Header, key: str, value: Any, comment: str = "") -> None:
         return
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,8}", key):
         key = key.removeprefix("HIERARCH ")
+        if len(key) + len(repr(value)) > 66:
+            key = _SPARE_WORDS.sub("PI ", key)
         if len(key) + len(repr(value)) > 66 or value is None:
             header.add_comment(f"{key} = {value}")
             return
@@ -168,28 +171,28 @@ def _clean_copy(meta: Header) -> Any:
 def header_and_wcs(meta: Header, wcs: Any) -> tuple[Any, Any]:
     """Return a header that can be written, and a WCS of the two image axes or None."""
     header = _clean_copy(meta)
-    if wcs is not None:
-        flat = wcs.sub(2) if getattr(wcs, "naxis", 2) > 2 else copy.deepcopy(wcs)
-    elif "CTYPE1" in header and "CTYPE2" in header:
-        flat = _parsed_wcs(header)
-    else:
-        flat = None
+    flat = parsed_wcs(header) if wcs is None else image_wcs(wcs)
     if flat is not None:
-        for key in [key for key in header if _WCS_CARD.fullmatch(key)]:
+        for key in [key for key in header if WCS_CARD.fullmatch(key)]:
             del header[key]
     return header, flat
 
 
-def _parsed_wcs(header: Header) -> Any:
-    from astropy.wcs import WCS, FITSFixedWarning
-
-    # Astropy reports each old-fashioned card that it has mended.
-    with _QUIET, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FITSFixedWarning)
-        try:
-            return WCS(header, naxis=2)
-        except (ValueError, KeyError, MemoryError):
-            return None
+def record_grid(header: Header, upsample: int, mean_shift: Array) -> None:
+    """Adapt the pixel scale, and any WCS that is still in cards, to the grid of a result."""
+    if upsample == 1 and not mean_shift.any():
+        return
+    for key in list(header):
+        linear = _LINEAR_WCS.fullmatch(key)
+        if not (linear or _PIXEL_SCALE.fullmatch(key)):
+            continue
+        if (value := number(lookup(header, key))) is None:
+            continue
+        if linear and linear[1]:
+            header[key] = (value + float(mean_shift[-int(key[5])]) - 0.5) * upsample + 0.5
+        # A CD matrix beside it overrules CDELT, so both can be scaled.
+        elif upsample > 1:
+            header[key] = value / upsample
 
 
 def _log(header: Header, step: str, short: str, summary: str, add_keyword: Any) -> None:

@@ -15,7 +15,12 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Mask, PerFrame, Shape, Shifts
 from emccdproc._utils.arrays import read_only
+from emccdproc._utils.runs import edges_of
+from emccdproc._utils.validators import check_choice
+from emccdproc.io.instants import UNKNOWN
 from emccdproc.io.parts import ArrayPart, BinaryPart, Part, Reader, naming_damage
+from emccdproc.io.placing import Aligning, Step
+from emccdproc.io.pointing import Offset
 from emccdproc.io.wrapped import unwrap
 
 _SAMPLES_IN_HEAD = 2**22
@@ -38,6 +43,10 @@ class Chunk:
     shifts: Shifts | None = None
     #: Whether each frame equals the one before it, once that has been looked at.
     repeated: Mask | None = None
+    #: The instant at the middle of each exposure, or `UNKNOWN`.
+    time: PerFrame | None = None
+    #: The shifts that the frames' own WCS asks for, if it differs from the first frame's.
+    offsets: Shifts | None = None
 
     def __len__(self) -> int:
         return len(self.data)
@@ -103,17 +112,37 @@ class Stack:
     """
 
     def __init__(
-        self, parts: list[Part], stream: Iterator[Part] | None = None, shifts: Shifts | None = None
-    ) -> None:
+        self, parts: list[Part], stream: Iterator[Part] | None = None, shifts: Shifts | None = None,
+        *, first: Part | None = None, numbers: FrameNumbers | None = None,
+    ) -> None:  # fmt: skip
         self.parts, self._stream, self.shifts = parts, stream, shifts
-        self.first = parts[0]
+        #: The first part as given, which has the header, and the numbers of sorted frames.
+        self.first, self.numbers = first or parts[0], numbers
         self.shape = self.first.shape
         self.n_frames = None if stream else sum(part.n_frames for part in parts)
 
-    def shifted(self, shifts: Any) -> Stack:
+    def all_parts(self) -> Iterator[Part]:
+        """Yield the parts. That uses up a stream."""
+        return chain(self.parts, self._stream or ())
+
+    def mapped(self, step: Step) -> Stack:
+        """Return the stack whose parts pass a step: now, or in a stream as they come."""
+        parts, stream = list(map(step, self.parts)), self._stream and map(step, self._stream)
+        first = None if self.first is self.parts[0] else self.first
+        return Stack(parts, stream, self.shifts, first=first, numbers=self.numbers)
+
+    def offsets(self) -> Shifts:
+        """Return the shift that each frame's own WCS asks for, which is zero if it has none."""
+        shifts = [p.offset_on_sky.shift if p.offset_on_sky else (0.0, 0.0) for p in self.parts]
+        return np.repeat(shifts, [part.n_frames for part in self.parts], axis=0)
+
+    def shifted(self, shifts: Any, upsample: int = 1) -> Stack:
         """Return the stack whose chunks carry the user's ``shifts``, if there are any."""
         if shifts is None:
             return self
+        if isinstance(shifts, str):
+            check_choice("shifts, if it is not an array,", shifts.lower(), ["wcs"])
+            return self.mapped(Aligning(upsample))
         shifts = np.array(shifts, float)
         if shifts.ndim != 2 or shifts.shape[1] != 2 or not np.isfinite(shifts).all():
             raise ValueError(
@@ -139,15 +168,15 @@ class Stack:
         check(held, ended=not self._stream)
         return Stack(list(self.parts), self._stream and checked(self._stream, held), shifts)
 
-    def noting(self, names: list[tuple[str, int]]) -> Stack:
-        """Return the stack that enters each part's name and length in ``names``."""
+    def noting(self, seen: list[Part]) -> Stack:
+        """Return the stack that enters each part in ``seen``, without its frames."""
 
-        def noted(parts: Iterable[Part]) -> Iterator[Part]:
-            for part in parts:
-                names.append((part.name, part.n_frames))
-                yield part
+        def note(part: Part) -> Part:
+            known = {name: getattr(part, name) for name in ("info", "clock", "times", "exposures")}
+            seen.append(Part(part.name, part.n_frames, part.shape, **known))
+            return part
 
-        return Stack(list(noted(self.parts)), self._stream and noted(self._stream), self.shifts)
+        return self.mapped(note)
 
     def as_they_arrive(self) -> Iterator[Stack]:
         """Yield each part of a stream as a stack of its own, or else the whole stack."""
@@ -155,7 +184,7 @@ class Stack:
             yield self
             return
         start = 0
-        for part in chain(self.parts, self._stream):
+        for part in self.all_parts():
             shifts = None if self.shifts is None else self.shifts[start : start + part.n_frames]
             yield Stack([part], shifts=shifts)
             start += part.n_frames
@@ -174,7 +203,7 @@ class Stack:
         self, size: int, wanted: FrameNumbers | None = None, *, with_sigma: bool = False
     ) -> Generator[Chunk, None, None]:
         """Yield ``size`` frames at a time: all, or those in the sorted ``wanted``."""
-        return _chunks(chain(self.parts, self._stream or ()), size, wanted, self.shifts, with_sigma)
+        return _chunks(self.all_parts(), size, wanted, self.shifts, with_sigma)
 
     @contextmanager
     def rereadable(self) -> Iterator[Stack]:
@@ -197,20 +226,48 @@ class Stack:
                 return part
 
             for chunk in self.chunks(size):
-                exposure = np.nan_to_num(chunk.exposure, nan=-1)
-                edges = [0, *np.flatnonzero(np.diff(exposure)) + 1, len(chunk)]
-                for start, stop in pairwise(edges):
+                offsets, shifts = (
+                    np.zeros((len(chunk), 2)) if each is None else each
+                    for each in (chunk.offsets, chunk.shifts if self.shifts is None else None)
+                )
+                for start, stop in pairwise(edges_of(*offsets.T).tolist()):
                     run = chunk[start:stop]
                     part = stored(run.data)
-                    seconds = None if exposure[start] < 0 else float(exposure[start])
-                    part.info = replace(self.first.info, exposure=seconds)
+                    part.info, part.times, part.exposures = self.first.info, run.time, run.exposure
+                    part.offset_on_sky = Offset(tuple(offsets[start].tolist()))
+                    part.shift = self.first.shift and tuple(shifts[start].tolist())
                     part.mask = None if run.mask is None else stored(run.mask)
                     if sigma is not None and run.index[0] < size:
                         part.uncertainty = stored(sigma[start:stop])
                     parts.append(part)
-        for field in ("header", "unit", "wcs", "from_camera"):
+        for field in ("header", "unit", "wcs", "from_camera", "clock", "labels"):
             setattr(parts[0], field, getattr(self.first, field))
         return parts
+
+
+class OpenFrames:
+    """Frames that are not loaded yet, from `open_frames`."""
+
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+
+    @property
+    def shape(self) -> tuple[int | None, int, int]:
+        """The numbers of frames, rows and columns. A generator has None for its frames."""
+        return (self.stack.n_frames, *self.stack.shape)
+
+    def __len__(self) -> int:
+        if self.stack.n_frames is None:
+            raise TypeError("A generator's frames have no length. Open a list of them.")
+        return self.stack.n_frames
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        n_frames, height, width = self.shape
+        first = self.stack.first.name
+        return f"<{n_frames or 'a stream of'} frames of {width} x {height} pixels, from {first} on>"
 
 
 def _runs(wanted: FrameNumbers | None, offset: int, n_frames: int) -> Iterable[tuple[int, int]]:
@@ -240,9 +297,17 @@ def _reader(files: ExitStack, part: Part, offset: int, with_sigma: bool) -> Call
             with np.errstate(divide="ignore", invalid="ignore"):
                 sigma = read_sigma(start, stop) ** _SIGMA_POWERS[part.uncertainty_type]
         data = np.asarray(data, data.dtype.newbyteorder("="))
-        exposure = np.array([part.info.exposure], float).repeat(stop - start)
-        mask = mask if mask is not None and mask.any() else None
-        return Chunk(data, np.arange(offset + start, offset + stop), exposure, mask, sigma)
+        mask, n_frames = mask if mask is not None and mask.any() else None, stop - start
+        if part.exposures is None:
+            exposure = np.array([part.info.exposure], float).repeat(n_frames)
+        else:
+            exposure = part.exposures[start:stop]
+        time = np.full(n_frames, UNKNOWN) if part.times is None else part.times[start:stop]
+        shifts = None if part.shift is None else np.tile(part.shift, (n_frames, 1))
+        away = part.offset_on_sky and part.offset_on_sky.shift
+        offsets = np.tile(away, (n_frames, 1)) if away and any(away) else None
+        index = np.arange(offset + start, offset + stop)
+        return Chunk(data, index, exposure, mask, sigma, shifts, time=time, offsets=offsets)
 
     return read
 

@@ -46,4 +46,4 @@ def shift_and_add(stack: Stack, geometry: Geometry, wanted: FrameNumbers, runner
     values, variance = divide_by_flat(mean * frames.n, scatter * frames.n**2 / n, flat)
     cards = {**frame_cards(frames, geometry), "EMMETHOD": "proportional"}
     arrays = values[None], variance[None], mask, np.zeros_like(mask), np.array([frames.n])
-    return Result(*arrays, geometry, frames.shift_sum / frames.n, cards)
+    return Result(*arrays, geometry, frames.mean_shift, cards, frames.span)

@@ -21,7 +21,7 @@ def count_in_bins(
     progress: Progress | None = None, client: Any = None, add_keyword: Any = True,
 ) -> CCDData:  # fmt: skip
     """
-    Count each run of ``bin_frames`` frames.
+    Count each run of ``bin_frames`` frames, in the order of their times.
 
     Parameters
     ----------
@@ -44,5 +44,6 @@ def count_in_bins(
     check_add_keyword(add_keyword)
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
-    with open_job(frames, options, runner, method, partial, shifts, upsample, flat) as job:
+    grid = shifts, upsample, flat
+    with open_job(frames, options, runner, method, partial, *grid, by_time=True) as job:
         return job.count(bin_frames).ccd(job.stack.first, "count_in_bins", add_keyword)

@@ -20,6 +20,7 @@ from emccdproc.estimators.estimate import corrected
 from emccdproc.estimators.methods import METHODS
 from emccdproc.estimators.paper import PaperEstimator
 from emccdproc.estimators.response import flux_index
+from emccdproc.io.cube import FrameCube
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.io.stack import Chunk
 from emccdproc.products.job import open_job
@@ -79,7 +80,7 @@ def count_each_frame(
     sigma = np.broadcast_to(image.uncertainty.array * share, photons.shape)
     mask = np.isnan(photons) | image.mask
     errors, data = StdDevUncertainty(sigma), np.nan_to_num(photons, copy=False)
-    return CCDData(data, errors, mask, unit=image.unit, meta=image.meta, wcs=image.wcs)
+    return FrameCube(data, errors, mask, unit=image.unit, meta=image.meta, wcs=image.wcs)
 
 
 @dataclass(frozen=True)

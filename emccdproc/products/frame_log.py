@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Collection
 from typing import Any
 
@@ -28,19 +27,24 @@ from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.noise import Noise
 from emccdproc.darks.fit import fit_first_frames
 from emccdproc.io.checks import overscan_of
+from emccdproc.io.instants import UNKNOWN, to_time
 from emccdproc.io.parser import open_stack
+from emccdproc.io.parts import Part
+from emccdproc.io.placing import Placer
+from emccdproc.io.provenance import package_version
 from emccdproc.io.stack import Chunk, Stack
 
 _DESCRIPTIONS = {
     "frame": "number in the order given, from 0",
     "file": "where the frame comes from",
+    "time": "middle of the exposure, masked if it is unknown",
     "exposure": "exposure time, or NaN if it is unknown",
     "zero": "centre of the read noise",
     "sky": "light in a pixel of the faintest part of the frame",
     "gain": "signal of one photon",
     "flag": "empty for a good frame, or else what is wrong with it",
 }
-_QUOTED = re.compile("'(.*)'")
+FORMAT_VERSION = 1
 _UNITS = {"exposure": u.s, "zero": u.adu, "sky": u.electron, "gain": u.adu / u.electron}
 
 
@@ -69,7 +73,8 @@ def frame_log(
     Returns
     -------
     log : `~astropy.table.Table`
-        A row per frame, with its number ``frame``, its ``file``, its ``exposure`` in seconds, its
+        A row per frame, in the order given, with its number ``frame``, its ``file``, the ``time``
+        at the middle of its exposure (masked if it is unknown), its ``exposure`` in seconds, its
         ``zero`` in ADU, its ``sky`` in electrons per pixel and its ``gain`` in ADU per photon.
         ``flag`` is empty for a good frame. Otherwise it is "blank", "repeated", "ramp" or
         "gain_off", and the three measurements are NaN.
@@ -110,16 +115,23 @@ def log_of(stack: Stack, calibration: Calibration | None, runner: Runner) -> Tab
         judge = BlankTest.for_frames(
             stack.head().samples(), Noise(1, RESOLVED_READ_NOISE), math.inf
         )
-    names: list[tuple[str, int]] = []
-    blocks = runner.total(stack.noting(names), functools.partial(_add_rows, judge))
+    placer, seen = Placer(), list[Part]()
+    blocks = runner.total(stack.mapped(placer).noting(seen), functools.partial(_add_rows, judge))
     rows, pieces = (np.concatenate(each) for each in zip(*blocks, strict=True))
     frame, exposure, flags, zero, sky, steps = rows[np.argsort(rows[:, 0])].T
     frame, gain = frame.astype(int), np.full(len(frame), np.nan)
     if calibration is not None:
         zero, sky, gain = _settled(calibration, pieces, frame, zero, sky, steps, flags == GOOD)
-    files = np.repeat([_QUOTED.sub(r"\1", name) for name, _ in names], [n for _, n in names])
-    columns = frame, files, exposure, zero, sky, gain, np.array(FLAGS)[flags.astype(int)]
-    return Table(columns, names=list(_DESCRIPTIONS), units=_UNITS, descriptions=_DESCRIPTIONS)
+    files = np.repeat([part.plain_name for part in seen], [part.n_frames for part in seen])
+    times = [np.full(p.n_frames, UNKNOWN) if p.times is None else p.times for p in seen]
+    placer.timekeeper.warn()
+    time, flag = to_time(np.concatenate(times)), np.array(FLAGS)[flags.astype(int)]
+    meta = {"EMFILE": "log", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
+    meta["EMTIMSRC"] = placer.timekeeper.source
+    return Table(
+        [frame, files, time, exposure, zero, sky, gain, flag], names=list(_DESCRIPTIONS),
+        units=_UNITS, descriptions=_DESCRIPTIONS, meta=meta,
+    )  # fmt: skip
 
 
 def _add_rows(

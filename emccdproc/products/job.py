@@ -18,10 +18,13 @@ from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.estimators.methods import METHODS, estimator_for
 from emccdproc.io.parser import open_stack
+from emccdproc.io.placing import dithering
 from emccdproc.io.stack import Stack
+from emccdproc.io.time_order import in_time_order
 from emccdproc.products.result import Counting, Estimates, Result
 
 Kept = TypeVar("Kept")
+ALIGN = "Pass shifts='wcs' (--shifts wcs) to align them, or count each pointing on its own."
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Job:
         def keep(number: int, sums: BinSums) -> Estimates:
             return counting.estimates(counting.clean(sums), number, pixels)
 
-        return counting.finish(*self._accumulate(keep, bin_frames, wanted, pixels), bin_frames)
+        estimates, log = self._accumulate(keep, bin_frames, wanted, pixels)
+        return counting.finish(estimates, log.numbered_as(self.stack.numbers), bin_frames)
 
     def sums(self, pooled: Mask | None = None) -> tuple[dict[int, CleanSums], LogSummary]:
         """Return the sums by class of gain, and the log. The ``pooled`` pixels share any prior."""
@@ -90,11 +94,15 @@ def job_for(
 def open_job(
     frames: Frames, options: CountOptions, runner: Runner, method: str, partial: bool,
     shifts: Any = None, upsample: int = 1, flat: Any = None, *, reread: bool = False,
+    by_time: bool = False,
 ) -> Iterator[Job]:  # fmt: skip
     """Open the frames and calibrate on them. A stream that is to be read twice goes to disk."""
     check_choice("method", method, METHODS)
-    opened = open_stack(frames, partial=partial).shifted(shifts)
-    geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat))
+    opened = open_stack(frames, partial=partial)
+    geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat, opened))
+    opened = opened.mapped(dithering(ALIGN)) if shifts is None else opened
+    opened = opened.shifted(shifts, geometry.upsample)
+    opened = in_time_order(opened) if by_time else opened
     reread |= METHODS[method].two_passes
     with opened.rereadable() if reread else nullcontext(opened) as stack:
         calibration = calibrate_stack(stack, options)

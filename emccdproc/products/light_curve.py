@@ -8,13 +8,25 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils import Array, Frames, Planes, Region, Shape, check_count, check_number, warn
+from emccdproc._utils import (
+    Array,
+    FrameNumbers,
+    Frames,
+    Planes,
+    Region,
+    Shape,
+    check_count,
+    check_number,
+)
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import EMCCDModel
-from emccdproc.io.dialects import cycle_time, start_time
+from emccdproc.io.instants import UNKNOWN, from_time, to_time
+from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
+from emccdproc.io.placing import Placer
 from emccdproc.io.provenance import result_cards
+from emccdproc.io.timekeeper import CompleteTimekeeper
 from emccdproc.products.job import open_job
 
 if TYPE_CHECKING:
@@ -57,16 +69,17 @@ def light_curve(
     apertures : `~photutils.aperture.PixelAperture`
         With one position or several.
     bin_frames : int
-        Frames in each bin. A bin that has lost bad frames, or a shorter last one, is scaled up to
-        this, with larger errors.
+        Frames in each bin, taken in the order of their times. A bin that has lost bad frames, or a
+        shorter last one, is scaled up to this, with larger errors.
     background : `~photutils.aperture.PixelAperture`, optional
         Where to measure the sky: one position for all, or one for each aperture. Its mean
         is subtracted, and its error propagated.
     start : `~astropy.time.Time` or str, optional
-        Start of the first frame. Default: from the header.
+        Start of the first frame, which moves all times alike. By default each frame has the time
+        that its file records.
     cycle : float or `~astropy.units.Quantity`, optional
-        Seconds from one frame to the next. Default: the header's cycle time, or else its
-        exposure time.
+        Seconds from one frame to the next within a file. Default: from the file's stamps, its cycle
+        time, or else its exposure time. With ``start`` too, all frames are put on this one clock.
     method, threshold, shifts, flat : optional
         As for `bayes_photon_count`. Apertures lie on the frames as ``shifts`` have moved them,
         and the flat stays with the detector.
@@ -86,14 +99,15 @@ def light_curve(
     bin_frames = check_count("bin_frames", bin_frames)
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
-    with open_job(frames, options, runner, method, partial, shifts, flat=flat) as job:
+    timekeeper, seen = _timekeeper(start, cycle, options.model.exposure), list[Part]()
+    stack = open_stack(frames, partial=partial).mapped(Placer(timekeeper)).noting(seen)
+    with open_job(stack, options, runner, method, partial, shifts, flat=flat, by_time=True) as job:
         shape = job.stack.shape
         regions = [_weights("apertures", apertures, shape)]
         if background is not None:
             regions.append(_weights("background", background, shape))
             if regions[1][0][-1] not in (0, regions[0][0][-1]):
                 raise ValueError("background must have one position, or one for each aperture.")
-        start, cycle = _clock(job.stack.first, start, cycle)
         pixels = np.unique(np.concatenate([region[1] for region in regions]))
         bins = job.count(bin_frames, pixels=np.divmod(pixels, shape[1]))
 
@@ -118,22 +132,30 @@ def light_curve(
     }
     if apertures.isscalar:
         columns = {name: column[:, 0] for name, column in columns.items()}
-    assert bins.middles is not None
-    exposure = job.counting.accumulator.calibration.exposure or cycle
-    seconds = bins.middles * cycle + min(exposure, cycle) / 2
     columns["n_frames"] = bins.n_frames
-    return TimeSeries(time=start + seconds * u.s, data=columns, meta=result_cards(bins.cards))
+    timekeeper.warn()
+    assert bins.times is not None
+    times = _with_empty_bins(bins.times, seen, job.stack.numbers, bin_frames)
+    meta = result_cards({**bins.cards, "EMTIMSRC": timekeeper.source})
+    return TimeSeries(time=to_time(times), data=columns, meta=meta)
 
 
-def _clock(part: Part, start: Any, cycle: Any) -> tuple[Any, float]:
+def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimekeeper:
     from astropy.time import Time
 
-    if cycle is None:
-        cycle = cycle_time(part.header or {}) or part.info.exposure or None
-    if cycle is None:
-        raise ValueError(f"{part.name} has no cycle or exposure time. Pass cycle= in seconds.")
-    start = start_time(part.header or {}) if start is None else Time(start)
-    if start is None:
-        warn(f"{part.name} has no start time, so times count from 2000-01-01. Pass start=.")
-        start = Time("2000-01-01T00:00:00")
-    return start, check_number("cycle", cycle, unit=u.s, positive=True)
+    if cycle is not None:
+        cycle = check_number("cycle", cycle, unit=u.s, positive=True)
+    return CompleteTimekeeper(None if start is None else from_time(Time(start)), cycle, exposure)
+
+
+def _with_empty_bins(
+    times: Array, parts: list[Part], order: FrameNumbers | None, bin_frames: int
+) -> Array:
+    """Give each bin that has lost all its frames the mean time of those."""
+    if (empty := np.flatnonzero(times == UNKNOWN)).size:
+        each = np.concatenate([np.asarray(part.times) for part in parts])
+        each = each if order is None else each[order]
+        for n in empty:
+            lost = each[n * bin_frames : (n + 1) * bin_frames]
+            times[n] = lost[0] + round((lost - lost[0]).mean())
+    return times

@@ -27,8 +27,12 @@ from emccdproc.estimators.cross_check import CrossCheck, Evidence, cross_check
 from emccdproc.estimators.estimate import Estimate, electrons, estimate
 from emccdproc.estimators.methods import estimator_for
 from emccdproc.estimators.sensitivity import shared_error
+from emccdproc.io.cube import FrameCube
+from emccdproc.io.instants import UNKNOWN
 from emccdproc.io.parts import Part
-from emccdproc.io.provenance import header_and_wcs, record_count
+from emccdproc.io.provenance import header_and_wcs, record_count, record_grid
+from emccdproc.io.result_times import record_times
+from emccdproc.io.timekeeper import Span
 from emccdproc.products.cards import count_cards, frame_cards
 from emccdproc.products.warnings import (
     LARGEST_SHARED_ERROR,
@@ -70,8 +74,9 @@ class Result:
     geometry: Geometry
     mean_shift: Array
     cards: dict[str, Any]
-    #: The mean number of each bin's frames, and what was settled of the camera.
-    middles: Array | None = None
+    #: The times of all frames, the mean instant of each bin's, and what was settled of the camera.
+    span: Span | None = None
+    times: Array | None = None
     night: Night | None = None
 
     def ccd(self, part: Part, step: str, add_keyword: Any, unit: Any = u.electron) -> CCDData:
@@ -83,10 +88,14 @@ class Result:
         if geometry.upsample > 1:
             values, variance = (array * geometry.upsample**-2 for array in (values, variance))
         header, wcs = header_and_wcs(part.header, part.wcs)
-        record_count(header, step, self.cards, add_keyword)
+        record_times(header, wcs, self.span, part.clock)
+        record_grid(header, geometry.upsample, self.mean_shift)
+        source = part.clock.source if self.span and part.clock else None
+        record_count(header, step, {**self.cards, "EMTIMSRC": source}, add_keyword)
         data, sigma, mask = map(geometry.image, (values, np.sqrt(variance), self.mask[bins]))
         errors, wcs = StdDevUncertainty(sigma, copy=False), geometry.moved_wcs(wcs, self.mean_shift)
-        return CCDData(data, uncertainty=errors, mask=mask, unit=unit, meta=header, wcs=wcs)
+        kind = FrameCube if data.ndim > 2 else CCDData
+        return kind(data, uncertainty=errors, mask=mask, unit=unit, meta=header, wcs=wcs)
 
 
 @dataclass(frozen=True)
@@ -159,7 +168,7 @@ class Counting:
         edges = np.arange(len(estimates.bins) + 1) * (bin_frames or 0)
         departures = night.departures(edges) if bin_frames else [whole]
         bins = [self._corrected(estimates.bins[n], each) for n, each in enumerate(departures)]
-        frames = reduce(operator.iadd, (found.frames for found in _parts(bins)), FrameTotals())
+        frames = _frames_in(_parts(bins))
         calibration = _mask_ceiling(bins, calibration, frames.zero_sum / frames.n)
         parts, check, contrast = _parts(bins), None, None
         if "flicker" not in calibration.options.skip:
@@ -194,9 +203,9 @@ class Counting:
         cards.update(EMSUMERR=sum_error, EMSATPIX=int(anywhere.sum()), EMBINLEN=bin_frames)
         cards.update(EMCOSMIC=sum(found.n_rejected for found in parts), EMNDOUBT=doubtful.n)
         cards.update(EMNDROP=log.n_dropped)
-        n_frames, middles = _middles(bins, np.minimum(edges, log.n_frames))
+        n_frames, times = _frames_by_bin(bins)
         arrays = values, variance, mask, saturated, n_frames
-        return Result(*arrays, geometry, frames.shift_sum / frames.n, cards, middles, night)
+        return Result(*arrays, geometry, frames.mean_shift, cards, frames.span, times, night)
 
     def _corrected(self, classes: _Bin, departure: Departure) -> _Bin:
         return {n: found.corrected(self.estimator_at(n), departure) for n, found in classes.items()}
@@ -241,9 +250,12 @@ def _mask_ceiling(bins: list[_Bin], calibration: Calibration, zero: float) -> Ca
     return replace(calibration, saturation=zero + ceiling)
 
 
-def _middles(bins: list[_Bin], edges: Array) -> tuple[Array, Array]:
-    """Return each bin's number of frames and their mean place, or its own middle if it has none."""
-    totals = [[(f.frames.n, f.frames.index_sum) for f in classes.values()] for classes in bins]
-    n_frames, places = np.array([np.sum([(0, 0), *each], axis=0) for each in totals]).T
-    nominal = (edges[:-1] + edges[1:] - 1) / 2
-    return n_frames, np.where(n_frames > 0, places / np.maximum(n_frames, 1), nominal)
+def _frames_by_bin(bins: list[_Bin]) -> tuple[Array, Array]:
+    """Return each bin's number of frames, and their mean instant if they have one."""
+    totals = [_frames_in(list(classes.values())) for classes in bins]
+    times = [UNKNOWN if frames.span is None else frames.span.middle for frames in totals]
+    return np.array([frames.n for frames in totals]), np.array(times, np.int64)
+
+
+def _frames_in(parts: list[Estimate]) -> FrameTotals:
+    return reduce(operator.iadd, (found.frames for found in parts), FrameTotals())

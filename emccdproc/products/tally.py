@@ -19,12 +19,15 @@ from emccdproc.calibration.options import count_options
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.estimators.methods import METHODS
+from emccdproc.io.belonging import Company, check_alike
 from emccdproc.io.dialects import differences
-from emccdproc.io.parser import check_alike, open_stack
+from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
+from emccdproc.io.placing import Placer, dithering
 from emccdproc.io.provenance import check_add_keyword, header_and_wcs
 from emccdproc.io.repeats import marking_repeats
 from emccdproc.io.stack import Chunk, Stack, head_length, join
+from emccdproc.products.job import ALIGN
 from emccdproc.products.result import Counting
 
 _METHODS = [name for name, estimator in METHODS.items() if not estimator.has_own_sum]
@@ -66,6 +69,7 @@ class Tally:
         self._upsample, self._flat = check_upsample(upsample), Flat.checked(flat)
         self._first: Part | None = None
         self._settings: dict[str, str] = {}
+        self._company, self._placer, self._dithering = Company(), Placer(), dithering(ALIGN)
         self._accumulator: Accumulator | None = None
         self._sums, self._log = BinSums(), LogSummary()
         # The last frame that was counted, since the next may repeat it.
@@ -79,7 +83,8 @@ class Tally:
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             state = {**self.__dict__, "_waiting": list(self._waiting), "_lock": None}
-            return {**state, "_sums": copy.deepcopy(self._sums)}
+            own = ("_sums", "_company", "_placer", "_dithering")
+            return {**state, **{name: copy.deepcopy(state[name]) for name in own}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
@@ -101,13 +106,13 @@ class Tally:
         frames. A generator's frames are in the image as soon as it has given them, and stay there
         if a later one raises an error.
         """
-        runner, stack = Runner(threads, progress, client), open_stack(frames).shifted(shifts)
+        runner, stack = Runner(threads, progress, client), open_stack(frames).mapped(self._placed)
+        if shifts is None:
+            stack = stack.mapped(self._dithering)
+        stack = stack.shifted(shifts, self._upsample)
         done = 0
         onward = Runner(threads, lambda more, _: runner.report(done + more, stack.n_frames), client)
         for arrived in stack.as_they_arrive():
-            with self._lock:
-                for part in arrived.parts:
-                    self._accept(part, dict(part.info.settings))
             left = range(arrived.n_frames or 0)
             while left:
                 taken = self._take(arrived, left, onward)
@@ -182,6 +187,12 @@ class Tally:
             runner.report(len(frames), None)
         return len(frames)
 
+    def _placed(self, part: Part) -> Part:
+        """Accept a part, and place it after the tally's earlier frames."""
+        with self._lock:
+            self._accept(part, dict(part.info.settings))
+            return self._placer(part)
+
     def _accept(self, part: Part, settings: dict[str, str]) -> None:
         """Raise if frames cannot join those before them, and warn of changed settings."""
         if self._first is None:
@@ -189,10 +200,11 @@ class Tally:
             header, wcs = header_and_wcs(part.header, part.wcs)
             self._first = Part(
                 part.name, 0, part.shape, header=header, info=part.info, unit=part.unit, wcs=wcs,
-                from_camera=part.from_camera,
+                from_camera=part.from_camera, clock=part.clock, labels=part.labels,
             )  # fmt: skip
             # The calibration compares the first frames with the darks.
             self._settings = dict(self._options.model.settings) | settings
+        self._company.check_labels(Part(part.name, 0, part.shape, labels=part.labels))
         check_alike(self._first, part)
         if changed := differences(settings, self._settings):
             warn(
@@ -226,6 +238,7 @@ class Tally:
             except ValueError:
                 # Frames that cannot be counted must not block those that follow.
                 self._first, self._waiting, self._n_waiting = None, [], 0
+                self._company, self._placer = Company(), Placer()
                 raise
             self._accumulator = Accumulator(calibration, self._geometry)
         return self._accumulator

@@ -1,8 +1,9 @@
 """File formats, told apart by their first bytes."""
 
+from collections.abc import Callable
 from pathlib import Path
 
-from emccdproc.io.formats import andor_text, fits, ser, sif, spe, tiff
+from emccdproc.io.formats import andor_text, fits, npy, ser, sif, spe, spool, tiff
 from emccdproc.io.parts import Part, naming_damage
 
 _FITS = (".fits", ".fit", ".fts")
@@ -14,13 +15,20 @@ ENDINGS = (
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZ": "bzip2"}
 
 
-def parts_of_file(path: Path, frame_rows: int | None) -> list[Part]:
-    """Describe the frames in a file without loading them."""
+def parts_of_file(
+    path: Path, frame_rows: int | None, enough: Callable[[Part], bool] | None = None
+) -> list[Part]:
+    """Describe the frames in a file or a spool folder, without loading them."""
+    if path.is_dir():
+        with naming_damage(f"'{path}'"):
+            return spool.parts(path)
     with path.open("rb") as file:
         start = file.read(spe.HEADER_BYTES)
     with naming_damage(f"'{path}'"):
         if start.startswith(b"SIMPLE") or start[:2] in _COMPRESSIONS:
-            return fits.parts(path, _COMPRESSIONS.get(start[:2]))
+            return fits.parts(path, _COMPRESSIONS.get(start[:2]), enough)
+        if start.startswith(b"\x93NUMPY"):
+            return [npy.part(path)]
         if start.startswith(b"Andor Technology"):
             return [sif.part(path)]
         if start.startswith(b"LUCAM-RECORDER") or path.suffix.lower() == ".ser":
@@ -33,5 +41,5 @@ def parts_of_file(path: Path, frame_rows: int | None) -> list[Part]:
             return [text]
     raise ValueError(
         f"'{path}' holds no frames in a format that emccdproc reads: FITS, Andor SIF or "
-        "text, Princeton SPE, TIFF or SER. Convert it, or pass its frames as an array."
+        "text, Princeton SPE, TIFF, SER or .npy. Convert it, or pass its frames as an array."
     )

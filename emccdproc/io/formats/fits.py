@@ -10,7 +10,7 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,12 +22,18 @@ from astropy.io import fits
 from emccdproc._utils import Array, Cube, Header
 from emccdproc._utils.compile import borrowing
 from emccdproc.io.dialects import lookup, number
-from emccdproc.io.formats.fits_cards import BLOCK, next_header
-from emccdproc.io.parts import BinaryPart, Part, Reader, frames_and_shape, open_binary
+from emccdproc.io.extensions import frames_among
+from emccdproc.io.fits_cards import BLOCK, next_header
+from emccdproc.io.parts import (
+    BinaryPart,
+    NoFramesError,
+    Part,
+    Reader,
+    frames_and_shape,
+    open_binary,
+)
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_UNCERTAINTIES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
-_NOT_FRAMES = {"MASK", "UNCERT", "ERR", "VAR", "DQ", "WEIGHT", "PSFIMAGE", "FLAGS"}
 
 
 @dataclass
@@ -105,22 +111,6 @@ def _skip_to(file: Any, target: int, compressed: bool) -> int:
     return int(position)
 
 
-def _hdus(path: Path, compression: str | None) -> Iterator[tuple[Any, int, int, bool]]:
-    """Yield each header (None if cut), where its data start and stop, and if they are whole."""
-    with open_binary(path, compression) as file:
-        while (header := next_header(file)) is not None:
-            axes, offset = _axes(header), file.tell()
-            values = math.prod(axes) + _whole_number(header, "PCOUNT", 0) if axes else 0
-            size = values * abs(_whole_number(header, "BITPIX")) // 8
-            padded = offset + -(-size // BLOCK) * BLOCK
-            end = _skip_to(file, padded, compression is not None)
-            yield header, offset, end, end >= offset + size
-            if end < padded:
-                return
-            if not compression and _ends_in_header(file):
-                yield None, end, end, False
-
-
 def _ends_in_header(file: Any) -> bool:
     position = file.tell()
     cut = file.read(8) == b"XTENSION" and file.seek(position) and next_header(file) is None
@@ -136,48 +126,63 @@ def _plain_part(path: Path, compression: str | None, header: Header, offset: int
     return BinaryPart(name, *size, path, offset, dtype, compression=compression, decode=decode)
 
 
-def parts(path: Path, compression: str | None) -> list[Part]:
-    """Return a part for each image in the file, with its mask and uncertainty."""
-    found: list[Part] = []
-    primary = None
-    for index, (header, offset, end, whole) in enumerate(_hdus(path, compression)):
-        if header is None:
-            if found:
-                found[-1].promised = found[-1].n_frames + 1
-            break
-        primary = header if primary is None else primary
-        part: Part
-        if lookup(header, "ZIMAGE"):
-            name = f"'{path}'"
-            part = TiledPart(name, *frames_and_shape(name, _axes(header, "Z")), path, index)
-            if not whole:
+def _image(path: Path, compression: str | None, header: Header, index: int, offset: int) -> Any:
+    """Return the part for an HDU, or None if it holds no image."""
+    if lookup(header, "ZIMAGE"):
+        name = f"'{path}'"
+        return TiledPart(name, *frames_and_shape(name, _axes(header, "Z")), path, index)
+    axes = _axes(header)
+    if lookup(header, "XTENSION") in (None, "IMAGE") and len(axes) > 1 and all(axes):
+        return _plain_part(path, compression, header, offset)
+    return None
+
+
+def _data_bytes(header: Header) -> int:
+    axes = _axes(header)
+    values = math.prod(axes) + _whole_number(header, "PCOUNT", 0) if axes else 0
+    return values * abs(_whole_number(header, "BITPIX")) // 8
+
+
+def parts(
+    path: Path, compression: str | None, enough: Callable[[Part], bool] | None = None
+) -> list[Part]:
+    """
+    Return a part for each image in the file, with its mask and uncertainty.
+
+    To find the next header of a compressed file, all before it must be unpacked. That is not done
+    if the first image is a cube and is ``enough``.
+    """
+    images: list[Part] = []
+    primary, index, has_table, cut = None, -1, False, False
+    with open_binary(path, compression) as file:
+        while (header := next_header(file)) is not None:
+            index, offset, size = index + 1, file.tell(), _data_bytes(header)
+            part = _image(path, compression, header, index, offset)
+            has_table |= part is None and "TFIELDS" in header
+            if primary is not None:
+                header.inherit(primary)
+            elif lookup(primary := header, "EMFILE") == "model":
+                raise NoFramesError(f"'{path}' is a model, and holds no frames. Pass it as model.")
+            if part is not None:
+                part.header, part.channel = header, index
+                images.append(part)
+                if compression and len(images) == 1 < part.n_frames and enough and enough(part):
+                    break
+            padded = offset + -(-size // BLOCK) * BLOCK
+            end = _skip_to(file, padded, compression is not None)
+            if isinstance(part, BinaryPart):
+                part.limited_to(end)
+            elif part is not None and end < offset + size:
                 part.n_frames, part.promised = 0, part.n_frames
-        elif lookup(header, "XTENSION") in (None, "IMAGE") and len(_axes(header)) > 1:
-            if not all(_axes(header)):
-                continue
-            part = _plain_part(path, compression, header, offset).limited_to(end)
-        else:
-            continue
-        role = str(lookup(header, "EXTNAME")).upper()
-        if role not in _NOT_FRAMES:
-            header.primary = None if header is primary else primary
-            part.header, part.unit = header, lookup(header, "BUNIT")
-            found.append(part)
-        elif found and role in ("MASK", "UNCERT"):
-            _attach(found[-1], part, role, header)
-    if not found:
+            if end < padded or (cut := not compression and _ends_in_header(file)):
+                break
+    if not (found := frames_among(images)):
+        if has_table and not cut:
+            raise NoFramesError(f"'{path}' holds no FITS image, only tables. Pass the frames.")
         raise ValueError(
             f"'{path}' holds no FITS image, or ends inside its header. Check that it is "
             "the file that the camera wrote."
         )
+    if cut:
+        found[-1].promised = found[-1].n_frames + 1
     return found
-
-
-def _attach(frames: Part, extra: Part, role: str, header: Header) -> None:
-    if extra.promised or extra.shape != frames.shape or extra.n_frames not in (1, frames.n_frames):
-        raise EOFError(f"its {role} extension does not match the frames")
-    if role == "MASK":
-        frames.mask = extra
-    else:
-        frames.uncertainty = extra
-        frames.uncertainty_type = _UNCERTAINTIES.get(lookup(header, "UTYPE"), "std")

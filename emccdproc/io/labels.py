@@ -1,0 +1,86 @@
+"""What the observer has called some frames: their type, their filter and their target."""
+
+import functools
+import re
+from itertools import chain
+from typing import NamedTuple
+
+from emccdproc._utils import Header
+from emccdproc.io.dialects import lookup
+
+# INDI writes the type in FRAME, where Andor has a time.
+TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "EXPTYPE", "FRAME")
+FILTER_KEYS = ("FILTER", "FILTNAME", "FILTER1", "FILTER2")
+UNLIT = ("dark", "bias")
+# In this order, since a "dark flat" is a dark and a "twilight flat" no light frame.
+KINDS = {
+    "dark": re.compile("dark"),
+    "bias": re.compile("bias|zero|offset"),
+    "flat": re.compile("flat"),
+    "light": re.compile("light|obj|sci|target|standard|std|sky"),
+}
+_NO_TYPE = ("none", "unknown", "undefined", "na", "n/a")
+_TYPE_AS_TARGET = re.compile(r"(dark|bias|zero|(dome|sky)?[ _-]?flat)s?([ _-]*\d+)?")
+_NUMBERED = re.compile(r"(.+?)([_. #-]+)(\d+)")
+#: The name of a catalogue, after which a number is the object's and no counter.
+_CATALOGUE = re.compile(r"[a-z]{1,3}")
+
+
+class Label(NamedTuple):
+    """A card's key, and its value as text."""
+
+    key: str
+    value: str
+
+
+class Labels(NamedTuple):
+    """The labels of one header."""
+
+    #: "dark", "bias", "flat", "light" or the header's own word, and the card that says so.
+    kind: str | None = None
+    kind_card: Label | None = None
+    filters: tuple[Label, ...] = ()
+    target: Label | None = None
+
+
+_KEYS = (*TYPE_KEYS, *FILTER_KEYS, "OBJECT")
+
+
+def labels_of(header: Header) -> Labels:
+    """Return what a header calls its frames."""
+    values = ((key, lookup(header, key)) for key in _KEYS if header and key in header)
+    return _labels(tuple(Label(key, str(v).strip()) for key, v in values if v is not None))
+
+
+@functools.lru_cache(maxsize=16)
+def _labels(cards: tuple[Label, ...]) -> Labels:
+    target = next((card for card in cards if card.key == "OBJECT"), None)
+    typed = [card for card in cards if card.key in TYPE_KEYS]
+    # Programs without a card for the type leave observers only the name of the target.
+    if target and _TYPE_AS_TARGET.fullmatch(target.value.lower()):
+        typed.append(target)
+    kinds = ((kind, c) for c in typed for kind in KINDS if KINDS[kind].search(c.value.lower()))
+    named = (c for c in typed if c.key != "FRAME" and c.value.lower() not in _NO_TYPE)
+    kind, card = next(chain(kinds, ((c.value.lower(), c) for c in named)), (None, None))
+    # With the shutter closed, it does not matter what the telescope and the filters were doing.
+    if kind in UNLIT:
+        return Labels(kind, card)
+    filters = tuple(card for card in cards if card.key in FILTER_KEYS)
+    return Labels(kind, card, filters, None if kind == "flat" else target)
+
+
+def numbered_stem(first: str, second: str) -> str | None:
+    """Return what two names share if they differ only in a counter, as M31_001 and M31_002 do."""
+    ours, theirs = (_NUMBERED.fullmatch(name.casefold()) for name in (first, second))
+    if not ours or not theirs or ours.group(1, 2) != theirs.group(1, 2):
+        return None
+    padded = "0" in (ours[3][0], theirs[3][0])
+    numbered_already = ours[2] == "_" and any(map(str.isdigit, ours[1]))
+    counts = numbered_already or (padded and not _CATALOGUE.fullmatch(ours[1]))
+    return first[: ours.start(3)] if counts else None
+
+
+def same_target(first: str, second: str) -> bool:
+    """Tell whether two names are of one target, whatever their case, spaces and counters."""
+    ours, theirs = (re.sub(r"[\s_]", "", name.casefold()) for name in (first, second))
+    return ours == theirs or numbered_stem(first, second) is not None

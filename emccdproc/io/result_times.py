@@ -1,0 +1,83 @@
+"""The cards that say when the frames of a result, or of a cube, were taken."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from emccdproc._utils import Header, PerFrame
+from emccdproc.io import instants
+from emccdproc.io.clock import Clock
+from emccdproc.io.dialects import header_info
+from emccdproc.io.instants import SECOND
+from emccdproc.io.parts import Part
+from emccdproc.io.time_cards import IN_WCS, UNEVEN, cards_in, clock_of
+from emccdproc.io.timekeeper import Span, Timekeeper
+
+_MOMENTS = {"OBS": "start", "BEG": "start", "AVG": "mean time", "END": "end"}
+#: Cards that would still describe the first frame alone.
+_OF_FIRST_FRAME = ("DATE-AVG", "DATE-END", "MJD-AVG", "MJD-END", "TELAPSE", "XPOSURE")
+#: The cards have so many nanoseconds in their last digit.
+_CARD_STEP = 1000
+
+
+def record_times(header: Header, wcs: Any, span: Span | None, clock: Clock | None) -> None:
+    """Make the header's dates those of the frames in ``span``. The WCS has copies of them."""
+    for key, value in cards_in(wcs).items():
+        header.setdefault(key, value)
+    if span is None or clock is None:
+        for key in _OF_FIRST_FRAME:
+            header.remove(key, ignore_missing=True, remove_all=True)
+    else:
+        _record_span(header, span, clock)
+    if hasattr(wcs, "wcs"):
+        for key, name in {**IN_WCS, "MJD-OBS": "mjdobs"}.items():
+            blank = "" if isinstance(getattr(wcs.wcs, name), str) else math.nan
+            value = header.get(key)
+            setattr(wcs.wcs, name, value if isinstance(value, type(blank)) else blank)
+
+
+def _record_span(header: Header, span: Span, clock: Clock) -> None:
+    moments = {"start": span.start, "mean time": span.middle, "end": span.end}
+    for which, moment in _MOMENTS.items():
+        if which != "BEG" or "DATE-BEG" in header or "MJD-BEG" in header:
+            instant = moments[moment]
+            header[f"DATE-{which}"] = instants.to_text(instant), f"{moment} of the exposures"
+            # Astropy mends a header that lacks these, and says so in a warning.
+            header[f"MJD-{which}"] = instants.to_mjd(instant), f"[d] {moment} of the exposures"
+    if "TIME-OBS" in header:
+        header["TIME-OBS"] = header["DATE-OBS"].partition("T")[2]
+    if "TELAPSE" in header:
+        header["TELAPSE"] = (span.end - span.start) / SECOND, "[s] from DATE-OBS to DATE-END"
+    if "XPOSURE" in header:
+        header["XPOSURE"] = float(f"{span.weight:.12g}"), "[s] total exposure"
+    if "TIMEUNIT" in header:
+        header["TIMEUNIT"] = "s"
+    known = clock.zone_known
+    header["TIMESYS"] = ("UTC", "scale of the dates") if known else ("LOCAL", "the zone is unknown")
+
+
+def _departure(header: Header, times: PerFrame) -> float:
+    """Return the nanoseconds by which the header's own times differ from the frames'."""
+    info = header_info(header, len(times))
+    clock = clock_of(header, len(times), info.exposure)
+    stated = Timekeeper().times(Part("", len(times), (1, 1), info=info, clock=clock))
+    return math.inf if stated is None else float(np.abs(stated - times).max())
+
+
+def record_series(header: Header, wcs: Any, times: PerFrame, clock: Clock) -> bool:
+    """Bring a cube's header as near to its frames' times as cards can. Tell if it has changed."""
+    assert clock.exposures is not None
+    if _departure(header, times) <= _CARD_STEP:
+        return False
+    record_times(header, wcs, Span.of(times, clock.exposures), clock)
+    for key in ("GPSSTART", "GPS-INT", UNEVEN):
+        header.remove(key, ignore_missing=True)
+    header["DATE-BEG"] = header["DATE-OBS"]
+    if len(times) > 1:
+        cycle = float(np.ptp(times)) / (len(times) - 1) / SECOND
+        header["KCT"] = cycle, "[s] mean step from frame to frame"
+        # A camera's clock and its stamps jitter by far less than a tenth of a frame.
+        if (off := _departure(header, times) / SECOND) > cycle / 10 and math.isfinite(off):
+            header[UNEVEN] = float(f"{off:.3g}"), "[s] frames lie up to so far from even steps"
+    return True
