@@ -44,9 +44,9 @@ def test_without_stamps_the_increment_serves(path):
 
 
 def test_measured_exposures_give_one_setting(path):
-    part = written(path, {"ExposureTime": [0.02001, 1, 0.01998, 1, 0.02003, 1]})[0]
-    assert part.header["EXPTIME"] == 0.02
-    np.testing.assert_allclose(part.clock.exposures, [0.02001, 0.01998, 0.02003])
+    first, second = written(path, {"ExposureTime": [0.02001, 1, 0.01998, 1, 0.02003, 2]})
+    assert (first.header["EXPTIME"], first.clock.exposures) == (0.02, None)
+    assert second.clock.exposures.tolist() == [1, 1, 2]
 
 
 @pytest.mark.parametrize("second", [(0, 1, 2), (60.2, 61.2, 62.2)], ids=["anew", "running on"])

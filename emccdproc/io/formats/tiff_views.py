@@ -16,6 +16,8 @@ CHANNEL, SLICE, POSITION, TIME = "channel", "SLICE", "POSITION", "time"
 MOST_CHANNELS = 7
 #: Exposures that differ by less than this share were measured, and are one setting.
 _JITTER = 0.01
+#: Cameras keep their settings in single precision.
+_DIGITS = 7
 
 
 @dataclass
@@ -66,12 +68,9 @@ class Views:
         part.header |= {key: value for key, value in view.items() if key != CHANNEL}
         if (clock := self.clocks.get(position, self.clock)) is None:
             return
-        exposures = None if clock.exposures is None else clock.exposures[pages]
-        if exposures is not None and (nominal := _nominal(exposures)) is not None:
-            part.header["EXPTIME"] = nominal
-            exposures = np.where(np.isnan(exposures), nominal, exposures)
-        if exposures is not None and not np.ptp(exposures) > 0:
-            exposures = None
+        exposures = None
+        if clock.exposures is not None and np.isfinite(own := clock.exposures[pages]).any():
+            part.header["EXPTIME"], exposures = _nominal(own)
         middles = None if clock.middles is None else clock.middles[pages]
         if middles is not None and not _advance(middles):
             middles = None
@@ -85,14 +84,19 @@ def _advance(stamps: PerFrame) -> bool:
     return len(known) == 1 or (len(known) > 1 and bool(np.ptp(known) > 0))
 
 
-def _nominal(exposures: PerFrame) -> float | None:
-    """Return the exposure that most frames were set to, without the digits that jitter."""
+def _nominal(exposures: PerFrame) -> tuple[float, PerFrame | None]:
+    """
+    Return the exposure that most frames were set to, and each frame's if some had another.
+
+    Darks are grouped by exposure, so the roundest number among measured ones stands for them all.
+    """
     known = np.sort(exposures[np.isfinite(exposures)])
-    if not known.size:
-        return None
     usual = float(known[len(known) // 2])
-    alike = known[np.abs(known - usual) <= _JITTER * usual]
-    return float(f"{usual:.{7 if alike[0] == alike[-1] else 2}g}")
+    other = np.abs(exposures - usual) > _JITTER * usual
+    low, high = np.nanmin(exposures[~other]), np.nanmax(exposures[~other])
+    rounded = [float(f"{usual:.{digits}g}") for digits in range(1, _DIGITS + 1)]
+    nominal = next((value for value in rounded if low <= value <= high), rounded[-1])
+    return nominal, np.where(other, exposures, nominal) if other.any() else None
 
 
 def cannot_tell_views(name: str, cause: str, remedy: str = "Copy it again") -> OSError:
