@@ -54,15 +54,14 @@ class Flat(NamedTuple):
 def read_flat(source: Any, frames: Stack | None = None) -> NDData:
     """Return the one image in a file, which must not be among the ``frames``."""
     flat = open_stack(source)
+    if flat.n_frames != 1:
+        raise ValueError(f"The flat holds {flat.n_frames} frames. Combine them into one.")
     if frames and any(part.name == flat.first.name for part in frames.parts):
         raise ValueError(
             f"The flat {flat.first.name} is among the frames, and would be counted as one. Move it "
             "to another folder, or select the frames."
         )
-    cube = read_frames(flat)
-    if len(cube.data) > 1:
-        raise ValueError(f"The flat holds {len(cube.data)} frames. Combine them into one.")
-    return cube[0]
+    return read_frames(flat)[0]
 
 
 def divide_by_flat(values: Array, variance: Array, flat: Array | None) -> tuple[Array, Array]:

@@ -13,8 +13,8 @@ def count(arguments: Namespace) -> None:
     """Run ``emccdproc count``."""
     with started(arguments) as run:
         flat, shared = run.flat(), {"model": run.model(), **run.corrections()}
-        options = run.given("method", "shifts")
-        image = run.step(bayes_photon_count, "counting", flat=flat, **options, **shared)
+        shared |= run.given("shifts")
+        image = run.step(bayes_photon_count, "counting", flat=flat, **run.given("method"), **shared)
         results: dict[Path, Any] = {arguments.output: image}
         if arguments.diagnostics:
             # The page checks the model, so it draws the default method, which has no bias.

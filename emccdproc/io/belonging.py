@@ -101,7 +101,8 @@ class Company:
             raise ValueError(
                 f"{where} more than one channel or amplifier ({' and '.join(map(repr, picks))}), "
                 "which would be added as if they were one series. Pick one, with "
-                f"open_frames(..., channel={picks[0]!r}) or --channel {picks[0]}."
+                f"open_frames(..., channel={picks[0]!r}) or --channel {picks[0]}. If they are "
+                "one series after all, give '*'."
             )
 
     def check_labels(self, part: Part) -> None:

@@ -1,19 +1,43 @@
 """The cubes that we return, which keep their place on the sky and their times when sliced."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from astropy.nddata import CCDData
 
-from emccdproc._utils import PerFrame
+from emccdproc._utils import Header, PerFrame
 from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import lookup
 from emccdproc.io.instants import SECOND, UNKNOWN
 from emccdproc.io.parts import Part
 from emccdproc.io.provenance import header_and_wcs
 from emccdproc.io.result_times import record_series
-from emccdproc.io.time_cards import TIME_KEYS
+from emccdproc.io.time_cards import EXPOSURE_KEYS, TIME_KEYS
+
+
+def _time_cards(header: Header) -> dict[str, Any]:
+    return {key: lookup(header, key) for key in TIME_KEYS}
+
+
+@dataclass(frozen=True)
+class _Times:
+    """The clock of a cube's frames, and the cards that its header had when that was made."""
+
+    clock: Clock
+    n_frames: int
+    cards: dict[str, Any]
+    #: Whether the times are more than those cards could give.
+    stamped: bool
+
+    def __getitem__(self, frames: Any) -> Self:
+        def picked(values: PerFrame | None) -> PerFrame | None:
+            whole = values is not None and len(values) == self.n_frames
+            return np.asarray(values)[numbers] if whole else None
+
+        numbers, clock = np.atleast_1d(np.arange(self.n_frames)[frames]), self.clock
+        clock = replace(clock, middles=picked(clock.middles), exposures=picked(clock.exposures))
+        return replace(self, clock=clock, n_frames=len(numbers))
 
 
 class FrameCube(CCDData):  # type: ignore[misc]
@@ -27,25 +51,23 @@ class FrameCube(CCDData):  # type: ignore[misc]
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         # A copy is made by passing the original.
-        self._times: tuple[Clock, list[Any]] | None = getattr(args and args[0], "_times", None)
+        self._times: _Times | None = getattr(args[0], "_times", None) if args else None
 
     def keep_times(self, parts: list[Part], times: PerFrame, exposures: PerFrame) -> None:
         """Hold the instants and the exposures of the frames, which come from ``parts``."""
         clocks = [part.clock or Clock() for part in parts]
-        clock = Clock(
-            cycle=clocks[0].cycle, exposures=exposures, source=clocks[0].source,
-            zone_known=all(each.zone_known for each in clocks),
+        clock = replace(
+            clocks[0], exposures=exposures, zone_known=all(each.zone_known for each in clocks),
             start_doubt=next(filter(None, (each.start_doubt for each in clocks)), None),
             cycle_doubt=next(filter(None, (each.cycle_doubt for each in clocks)), None),
         )  # fmt: skip
+        stamped = clock.middles is not None
         if (origin := int(times.min())) != UNKNOWN:
             clock = replace(clock, origin=origin, middles=(times - origin) / SECOND)
-            record_series(self.meta, self.wcs, times, clock)
-        elif len(parts) == 1:
-            clock = replace(clocks[0], exposures=exposures)
-        else:
-            clock = replace(clock, origin=clocks[0].origin)
-        self._times = clock, self._time_cards()
+            stamped |= record_series(self.meta, self.wcs, times, clock)
+        elif any(each.origin != clock.origin for each in clocks):
+            clock = replace(clock, cycle_doubt="has frames from files of which some had no time")
+        self._times = _Times(clock, len(times), _time_cards(self.meta), stamped)
 
     def timed_as(self, other: Self) -> Self:
         """Take the times of another cube with the same frames."""
@@ -53,40 +75,36 @@ class FrameCube(CCDData):  # type: ignore[misc]
         return self
 
     def own_clock(self) -> Clock | None:
-        """Return the clock, unless the user has since changed the times in the header."""
-        if self._times is None or self._times[1] != self._time_cards():
+        """Return the clock, as far as the user has not since corrected the header's times."""
+        times, n_frames = self._times, len(self.data) if self.data.ndim > 2 else 1
+        if times is None or times.n_frames != n_frames:
             return None
-        clock, n_frames = self._times[0], len(self.data) if self.data.ndim > 2 else 1
-        return clock if np.size(clock.exposures) == n_frames else None  # type: ignore[arg-type]
-
-    def _time_cards(self) -> list[Any]:
-        return [lookup(self.meta, key) for key in TIME_KEYS]
+        changed = {key for key, card in _time_cards(self.meta).items() if card != times.cards[key]}
+        if not changed:
+            return times.clock
+        # A format may have stamps and no exposure, which users then add.
+        only_exposure = times.stamped and changed <= set(EXPOSURE_KEYS)
+        return replace(times.clock, exposures=None) if only_exposure else None
 
     def _axes(self, item: Any) -> tuple[Any, tuple[Any, ...]]:
-        """Split an index into that of the frames and that of their pixels."""
+        """Split an index of a cube into that of the frames and that of their pixels."""
         items = list(item) if isinstance(item, tuple) else [item]
         for at in [at for at, each in enumerate(items) if each is Ellipsis]:
             items[at : at + 1] = [slice(None)] * (self.data.ndim - len(items) + 1)
-        if self.data.ndim < 3 or not items:
-            return slice(None), tuple(items)
-        return items[0], tuple(items[1:])
+        return items[0] if items else slice(None), tuple(items[1:])
 
     def _slice_wcs(self, item: Any) -> Any:
-        if getattr(self.wcs, "naxis", None) != 2 or self.data.ndim != 3:
-            return super()._slice_wcs(item)
-        pixels = self._axes(item)[1]
-        return super()._slice_wcs((*pixels, slice(None), slice(None))[:2])
+        if getattr(self.wcs, "naxis", None) == 2 and self.data.ndim > 2:
+            item = (*self._axes(item)[1], slice(None), slice(None))[:2]
+        return super()._slice_wcs(item)
 
     def __getitem__(self, item: Any) -> Any:
         cube = super().__getitem__(item)
-        if self.data.ndim < 3:
-            cube._times = self._times
-        elif self._times is not None and np.ndim(frames := self._axes(item)[0]) < 2:
-            clock, cards = self._times
-            each = {name: getattr(clock, name) for name in ("middles", "exposures")}
-            whole = {k: v for k, v in each.items() if v is not None and len(v) == len(self.data)}
-            picked = dict.fromkeys(each) | {k: np.atleast_1d(v[frames]) for k, v in whole.items()}
-            cube._times = replace(clock, **picked), cards  # type: ignore[arg-type]
+        if self.data.ndim <= 2:
+            return cube.timed_as(self)
+        frames = self._axes(item)[0]
+        if self._times and self._times.n_frames == len(self.data) and np.ndim(frames) < 2:
+            cube._times = self._times[frames]
         return cube
 
     def subtract(self, operand: Any, operand2: Any = None, **options: Any) -> Any:
@@ -95,10 +113,10 @@ class FrameCube(CCDData):  # type: ignore[misc]
 
     def to_hdu(self, *args: Any, **options: Any) -> Any:
         """Return the HDUs, with the times of these frames and not of a cube that they came from."""
-        if (clock := self.own_clock()) is None or clock.origin is None or clock.middles is None:
-            return super().to_hdu(*args, **options)
-        header, wcs = header_and_wcs(self.meta, self.wcs)
-        times = clock.origin + np.rint(clock.middles * SECOND).astype(np.int64)
-        if not record_series(header, wcs, times, clock):
-            return super().to_hdu(*args, **options)
-        return CCDData(self, meta=header, wcs=wcs).to_hdu(*args, **options)
+        clock = self.own_clock()
+        if clock and clock.origin is not None and clock.middles is not None:
+            header, wcs = header_and_wcs(self.meta, self.wcs)
+            times = clock.origin + np.rint(clock.middles * SECOND).astype(np.int64)
+            if record_series(header, wcs, times, clock):
+                return CCDData(self, meta=header, wcs=wcs).to_hdu(*args, **options)
+        return super().to_hdu(*args, **options)

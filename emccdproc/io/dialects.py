@@ -8,7 +8,7 @@ from typing import Any
 from astropy.io.fits import VerifyError
 
 from emccdproc._utils import Header
-from emccdproc.io.fits_cards import Cards
+from emccdproc.io.fits_cards import from_cards
 
 
 def lightfield(name: str) -> tuple[str, ...]:
@@ -75,12 +75,6 @@ _COUNTS = {"", "adu", "adus", "dn", "count", "counts", "ct", "cts"}
 _NO = {"", "0", "0.0", "false", "f", "off", "no", "none", "no filter", "counts"}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _NUVU_KEYS = ("EM_CGAIN", "HOSTTIME")
-_KEYS = frozenset(
-    key.upper()
-    for key in (*SETTING_KEYS, *_PROCESSING_CARDS, *_SUMS, *_SUBTRACTIONS)
-)  # fmt: skip
-#: What was made of the last set of these cards. The files of a run all have the same.
-_last: tuple[frozenset[str], Any] = frozenset({""}), None
 
 
 @dataclass(frozen=True)
@@ -93,23 +87,43 @@ class HeaderInfo:
     subtracted: frozenset[str] = frozenset()
 
 
+class AnyCase:
+    """
+    A dict or an astropy header whose keys are found in any case, and ``others`` where it has none.
+
+    Most keys that are asked for are missing, and astropy is slow to say so.
+    """
+
+    def __init__(self, header: Header, others: dict[str, Any] | None = None) -> None:
+        self._places: dict[str, tuple[Any, Any]] = {key: (others, key) for key in others or ()}
+        self._places |= {str(key).upper(): (header, key) for key in header}
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __contains__(self, key: str) -> bool:
+        return key.upper() in self._places
+
+    def __getitem__(self, key: str) -> Any:
+        header, own_key = self._places[key.upper()]
+        return header[own_key]
+
+
 def any_case(header: Header) -> Any:
-    """Let a dict's keys be found in any case, as a FITS header's are."""
-    if header and isinstance(header, dict):
-        return {**header, **{str(key).upper(): value for key, value in header.items()}}
-    return header
+    """Return a header in which keys are found in any case."""
+    return AnyCase(header or {}) if header is None or isinstance(header, dict) else header
 
 
 def lookup(header: Header, *keys: str) -> Any:
     """Return the value of the first of ``keys`` that has a readable one."""
     for key in keys:
+        if key not in header:
+            continue
         try:
-            value = header[key] if key in header else None  # noqa: SIM401
+            value = header[key]
         except VerifyError:
             continue
-        if isinstance(value, str) and not value.strip():
-            continue
-        if value is not None:
+        if value is not None and not (isinstance(value, str) and not value.strip()):
             return value
     return None
 
@@ -210,22 +224,15 @@ def _processing(header: Header) -> str | None:
     return None
 
 
+@from_cards([*SETTING_KEYS, *_PROCESSING_CARDS, *_SUMS, *_SUBTRACTIONS])
 def _camera(header: Header) -> tuple[Any, str | None, frozenset[str]]:
     subtracted = frozenset(kind for key, kind in _SUBTRACTIONS.items() if key in header)
     return tuple(sorted(_settings(header).items())), _processing(header), subtracted
 
 
 def header_info(header: Header, n_frames: int = 1) -> HeaderInfo:
-    """Read a `~astropy.io.fits.Header`, or a dict with upper-case keys."""
-    global _last
-    if not header:
-        return HeaderInfo()
-    if not isinstance(header, Cards):
-        return HeaderInfo(_exposure(header, n_frames), *_camera(header))
-    images, last = frozenset(map(header.images.__getitem__, _KEYS & header.images.keys())), _last
-    if images != last[0]:
-        _last = last = images, _camera(header)
-    return HeaderInfo(_exposure(header, n_frames), *last[1])
+    """Read a header whose keys are found in any case."""
+    return HeaderInfo(_exposure(header, n_frames), *_camera(header)) if header else HeaderInfo()
 
 
 def differences(first: Any, second: Any) -> dict[str, str]:

@@ -2,10 +2,12 @@
 
 import functools
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 from astropy.io import fits
+
+Found = TypeVar("Found")
 
 BLOCK, _CARD = 2880, 80
 _LONGEST_HEADER = 2000 * BLOCK
@@ -59,9 +61,6 @@ class Cards:
     def __getitem__(self, key: str) -> Any:
         return _value(self.images.get(key) or self.images[key.upper()])
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.images)
-
     def parsed(self) -> Any:
         """Return the whole `~astropy.io.fits.Header`."""
         # Astropy would warn about each illegal card, and later refuse to write it.
@@ -70,6 +69,30 @@ class Cards:
         if self._primary is not None:
             header.extend(self._primary.parsed(), unique=True)
         return header
+
+
+def from_cards(keys: Iterable[str]) -> Callable[[Callable[[Any], Found]], Callable[[Any], Found]]:
+    """
+    Mark a function of a header that looks only at these ``keys``.
+
+    The files of a run have the same cards there, so the function runs once for all of them.
+    """
+    wanted = tuple(key.upper() for key in keys)
+
+    def decorate(function: Callable[[Any], Found]) -> Callable[[Any], Found]:
+        @functools.lru_cache(maxsize=16)
+        def of_images(images: tuple[str, ...]) -> Found:
+            return function(Cards("".join(images)))
+
+        @functools.wraps(function)
+        def cached(header: Any) -> Found:
+            if not isinstance(header, Cards):
+                return function(header)
+            return of_images(tuple(filter(None, map(header.images.get, wanted))))
+
+        return cached
+
+    return decorate
 
 
 def _continued(cards: list[str]) -> list[str]:

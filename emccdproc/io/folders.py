@@ -3,14 +3,15 @@
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from emccdproc.io.formats import ENDINGS, spool
+from emccdproc.io.formats import spool
 from emccdproc.io.formats.fits import TiledPart
+from emccdproc.io.formats.recognition import ENDINGS, parts_of_file
 from emccdproc.io.parts import Part, naming_damage
 
 _MAGIC = re.compile(r"[*?[]")
@@ -59,6 +60,8 @@ def named_by(path: Path) -> list[Path]:
 
 def files_in(path: Path) -> list[Path]:
     """Return the files that a path, a folder or a pattern stands for. A spool counts as a file."""
+    if os.path.isfile(path):
+        return [path]
     files = []
     for each in named_by(path):
         if not each.is_dir() or spool.recognises(each):
@@ -82,20 +85,20 @@ class Originals:
     """Remembers FITS files, so that a compressed copy of one is known as such."""
 
     def __init__(self) -> None:
-        self._by_stem: dict[str, list[Part]] = {}
+        self._by_stem: dict[str, str] = {}
 
     def has_copy_of(self, path: Path, parts: list[Part]) -> bool:
         """Tell whether an earlier file has the same name, but for its compression, and frames."""
-        name = str(path)
-        earlier = self._by_stem.setdefault(_FITS_ENDING.sub("", name, 1), parts)
-        if not parts or not earlier or earlier[0].name == parts[0].name:
+        names = self._by_stem.setdefault(_FITS_ENDING.sub("", str(path), 1), str(path)), str(path)
+        if names[0] == names[1] or not any(name.lower().endswith(_PACKED) for name in names):
             return False
-        packed = any(part.plain_name.lower().endswith(_PACKED) for part in (earlier[0], parts[0]))
-        return packed and _sizes(earlier) == _sizes(parts) and _start_alike(earlier[0], parts[0])
+        # One of them may have been left unread after its first image.
+        ours, theirs = parts[0], parts_of_file(Path(names[0]), None, lambda _: True)[0]
+        return _size(ours) == _size(theirs) and _start_alike(ours, theirs)
 
 
-def _sizes(parts: Iterable[Part]) -> list[tuple[int, ...]]:
-    return [(part.promised or part.n_frames, *part.shape) for part in parts]
+def _size(part: Part) -> tuple[int, ...]:
+    return part.promised or part.n_frames, *part.shape
 
 
 def _start_alike(first: Part, second: Part) -> bool:

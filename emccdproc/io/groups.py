@@ -69,7 +69,7 @@ def _same_target(first: Part, second: Part) -> bool:
 
 
 def _with_few_cards(part: Part, selection: Selection) -> Part:
-    header = any_case(part.header) or {}
+    header = any_case(part.header)
     part.header = {key: lookup(header, key) for key in (*_KEYS, *selection.cards) if key in header}
     return part
 

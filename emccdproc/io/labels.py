@@ -1,12 +1,12 @@
 """What the observer has called some frames: their type, their filter and their target."""
 
-import functools
 import re
 from itertools import chain
 from typing import NamedTuple
 
 from emccdproc._utils import Header
 from emccdproc.io.dialects import lookup
+from emccdproc.io.fits_cards import from_cards
 
 # INDI writes the type in FRAME, where Andor has a time.
 TYPE_KEYS = ("IMAGETYP", "OBSTYPE", "FRAMETYP", "EXPTYPE", "FRAME")
@@ -46,14 +46,11 @@ class Labels(NamedTuple):
 _KEYS = (*TYPE_KEYS, *FILTER_KEYS, "OBJECT")
 
 
+@from_cards(_KEYS)
 def labels_of(header: Header) -> Labels:
     """Return what a header calls its frames."""
     values = ((key, lookup(header, key)) for key in _KEYS if header and key in header)
-    return _labels(tuple(Label(key, str(v).strip()) for key, v in values if v is not None))
-
-
-@functools.lru_cache(maxsize=16)
-def _labels(cards: tuple[Label, ...]) -> Labels:
+    cards = [Label(key, str(value).strip()) for key, value in values if value is not None]
     target = next((card for card in cards if card.key == "OBJECT"), None)
     typed = [card for card in cards if card.key in TYPE_KEYS]
     # Programs without a card for the type leave observers only the name of the target.

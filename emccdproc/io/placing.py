@@ -9,7 +9,7 @@ import numpy as np
 from emccdproc._utils import PerFrame, warn
 from emccdproc.io.labels import UNLIT
 from emccdproc.io.parts import Part
-from emccdproc.io.pointing import Reference
+from emccdproc.io.pointing import Offset, Reference
 from emccdproc.io.timekeeper import Timekeeper
 
 Step = Callable[[Part], Part]
@@ -27,10 +27,16 @@ class Placer:
 
     def place(self, part: Part) -> Part:
         """Fill in the part itself."""
-        self._reference = self._reference or Reference(part.pointing, part.shape)
         part.times, part.exposures = self.timekeeper.times(part), _exposures(part)
-        part.offset_on_sky = self._reference.offset(part.pointing)
+        part.offset_on_sky = self.offset(part)
         return part
+
+    def offset(self, part: Part) -> Offset | None:
+        """Return a part's offset from the first that had a WCS, or None if it has none."""
+        if part.pointing is None:
+            return None
+        self._reference = self._reference or Reference(part.pointing, part.shape)
+        return self._reference.offset(part.pointing)
 
     def __call__(self, part: Part) -> Part:
         """Return a copy of the part, which may be in a stack that the user holds."""

@@ -12,6 +12,7 @@ from astropy.io import fits
 
 from emccdproc._utils import Array, Header, Shape
 from emccdproc.io.dialects import lookup, number
+from emccdproc.io.fits_cards import from_cards
 
 WCS_CARD = re.compile(
     r"WCSAXES|C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV)\d_\d+|(LON|LAT)POLE"
@@ -20,6 +21,7 @@ WCS_CARD = re.compile(
 _TYPE = re.compile(r"([A-Z]{2,4})-+([A-Z]{3}(?:-SIP)?)")
 _AXES = ("1", "2")
 _CD, _PC = ([f"{name}{i}_{j}" for i in _AXES for j in _AXES] for name in ("CD", "PC"))
+_REFERENCE, _SCALES = ["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"], ["CDELT1", "CDELT2", "CROTA2"]
 _QUIET = threading.Lock()
 
 
@@ -79,31 +81,42 @@ class Pointing:
 
 def pointing_of(header: Header, wcs: Any) -> Pointing | None:
     """Return the pointing in a WCS, or else in a header's cards, if there is one."""
-    if getattr(wcs, "has_celestial", False):
-        flat = wcs if wcs.naxis == 2 else wcs.sub(2)
-        numbers = *flat.wcs.crval, *flat.wcs.crpix, *flat.pixel_scale_matrix.ravel()
-        return Pointing(tuple(name[:8] for name in flat.wcs.ctype), tuple(map(float, numbers)))
-    if not header or "CTYPE1" not in header:
+    if (linear := getattr(wcs, "wcs", None)) is not None:
+        try:
+            matrix = (linear.get_cdelt()[:, None] * linear.get_pc())[:2, :2]
+        except ValueError:
+            return None
+        if {linear.lng, linear.lat} != {0, 1}:
+            return None
+        numbers = np.concatenate([linear.crval[:2], linear.crpix[:2], matrix.ravel()])
+        return Pointing((linear.ctype[0][:8], linear.ctype[1][:8]), tuple(numbers.tolist()))
+    if not header or "CTYPE1" not in header or (projection := _projection(header)) is None:
         return None
+    types, matrix = projection
+    return Pointing(types, (*_values(header, _REFERENCE, 0, 0, 0, 0), *matrix))
 
-    def values(keys: list[str], *defaults: float) -> list[float]:
-        found = (number(lookup(header, key)) for key in keys)
-        return [d if v is None else v for v, d in zip(found, defaults, strict=True)]
 
+def _values(header: Header, keys: list[str], *defaults: float) -> list[float]:
+    found = (number(lookup(header, key)) for key in keys)
+    return [d if v is None else v for v, d in zip(found, defaults, strict=True)]
+
+
+@from_cards(["CTYPE1", "CTYPE2", *_SCALES, *_CD, *_PC])
+def _projection(header: Header) -> tuple[tuple[str, ...], list[float]] | None:
+    """Return the types of a header's celestial axes, and its CD matrix in whichever form."""
     types = tuple(_regular(lookup(header, f"CTYPE{axis}"))[:8] for axis in _AXES)
     if not all(map(_TYPE.fullmatch, types)):
         return None
-    reference = values(["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"], 0, 0, 0, 0)
     has_pc = any(key in header for key in _PC)
     if not has_pc and any(key in header for key in _CD):
-        return Pointing(types, (*reference, *values(_CD, 0, 0, 0, 0)))
-    along_x, along_y, degrees = values(["CDELT1", "CDELT2", "CROTA2"], 1, 1, 0)
+        return types, _values(header, _CD, 0, 0, 0, 0)
+    along_x, along_y, degrees = _values(header, _SCALES, 1, 1, 0)
     if has_pc:
-        matrix = np.multiply(values(_PC, 1, 0, 0, 1), [along_x, along_x, along_y, along_y])
+        matrix = np.multiply(_values(header, _PC, 1, 0, 0, 1), [along_x, along_x, along_y, along_y])
     else:
         cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         matrix = np.multiply([cosine, -sine, sine, cosine], [along_x, along_y, along_x, along_y])
-    return Pointing(types, (*reference, *matrix.tolist()))
+    return types, matrix.tolist()
 
 
 @dataclass(frozen=True)
@@ -119,18 +132,16 @@ class Offset:
 class Reference:
     """The pointing of the first frames, against which the others are measured."""
 
-    def __init__(self, pointing: Pointing | None, shape: Shape) -> None:
+    def __init__(self, pointing: Pointing, shape: Shape) -> None:
         self._pointing, self._shape = pointing, shape
-        self._known: tuple[Pointing | None, Offset | None] = pointing, Offset()
+        self._known: tuple[Pointing, Offset | None] = pointing, Offset()
         self._wcs: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_wcs": {}}
 
-    def offset(self, pointing: Pointing | None) -> Offset | None:
-        """Return the offset of a pointing, or None if it or the first is unknown."""
-        if pointing is None or self._pointing is None:
-            return None
+    def offset(self, pointing: Pointing) -> Offset | None:
+        """Return the offset of a pointing, or None if the two cannot be compared."""
         if pointing != self._known[0]:
             self._known = pointing, self._measured(pointing, self._pointing)
         return self._known[1]
@@ -138,6 +149,8 @@ class Reference:
     def _measured(self, pointing: Pointing, first: Pointing) -> Offset | None:
         if pointing == first:
             return Offset()
+        if {name[:4] for name in pointing.types} != {name[:4] for name in first.types}:
+            return None
         height, width = self._shape
         # The centre, and two corners that show a rotation and either scale.
         pixels: Array = np.array([[(width - 1) / 2, (height - 1) / 2], [0, 0], [width - 1, 0]])

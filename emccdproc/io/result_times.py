@@ -11,7 +11,7 @@ from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import header_info
 from emccdproc.io.instants import SECOND
 from emccdproc.io.parts import Part
-from emccdproc.io.time_cards import IN_WCS, UNEVEN, cards_in, clock_of
+from emccdproc.io.time_cards import IN_WCS, UNEVEN, cards_in, clock_of, is_lightfield
 from emccdproc.io.timekeeper import Span, Timekeeper
 
 _MOMENTS = {"OBS": "start", "BEG": "start", "AVG": "mean time", "END": "end"}
@@ -22,7 +22,7 @@ _CARD_STEP = 1000
 
 
 def record_times(header: Header, wcs: Any, span: Span | None, clock: Clock | None) -> None:
-    """Make the header's dates those of the frames in ``span``. The WCS has copies of them."""
+    """Make the header's dates those of the frames in ``span``."""
     for key, value in cards_in(wcs).items():
         header.setdefault(key, value)
     if span is None or clock is None:
@@ -30,6 +30,11 @@ def record_times(header: Header, wcs: Any, span: Span | None, clock: Clock | Non
             header.remove(key, ignore_missing=True, remove_all=True)
     else:
         _record_span(header, span, clock)
+    _copy_to_wcs(header, wcs)
+
+
+def _copy_to_wcs(header: Header, wcs: Any) -> None:
+    """Give the WCS the header's times, since its own replace them when an image is written."""
     if hasattr(wcs, "wcs"):
         for key, name in {**IN_WCS, "MJD-OBS": "mjdobs"}.items():
             blank = "" if isinstance(getattr(wcs.wcs, name), str) else math.nan
@@ -67,13 +72,17 @@ def _departure(header: Header, times: PerFrame) -> float:
 
 def record_series(header: Header, wcs: Any, times: PerFrame, clock: Clock) -> bool:
     """Bring a cube's header as near to its frames' times as cards can. Tell if it has changed."""
-    assert clock.exposures is not None
     if _departure(header, times) <= _CARD_STEP:
         return False
-    record_times(header, wcs, Span.of(times, clock.exposures), clock)
-    for key in ("GPSSTART", "GPS-INT", UNEVEN):
+    exposure = header_info(header, len(times)).exposure or 0.0
+    exposures = np.full(len(times), exposure) if clock.exposures is None else clock.exposures
+    record_times(header, wcs, Span.of(times, exposures), clock)
+    # These would overrule DATE-OBS and KCT, also after a user has corrected those.
+    for key in ("GPSSTART", "GPS-INT", UNEVEN, "DATE-BEG", *(f"MJD-{which}" for which in _MOMENTS)):
         header.remove(key, ignore_missing=True)
-    header["DATE-BEG"] = header["DATE-OBS"]
+    _copy_to_wcs(header, wcs)
+    if is_lightfield(header):
+        header["DATE-BEG"] = header["DATE-OBS"]
     if len(times) > 1:
         cycle = float(np.ptp(times)) / (len(times) - 1) / SECOND
         header["KCT"] = cycle, "[s] mean step from frame to frame"

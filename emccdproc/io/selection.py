@@ -24,7 +24,7 @@ def card_of(part: Part, key: str) -> Any:
         return os.path.basename(part.plain_name)
     if key in ("NAXIS1", "NAXIS2"):
         return part.shape[key == "NAXIS1"]
-    return lookup(any_case(part.header) or {}, key)
+    return lookup(any_case(part.header), key)
 
 
 def matches(value: Any, wanted: Any) -> bool:

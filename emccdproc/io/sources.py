@@ -12,12 +12,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from emccdproc._utils import Frames, Header
+from emccdproc._utils import Frames
 from emccdproc.io.cube import FrameCube
-from emccdproc.io.dialects import any_case, header_info, lookup
+from emccdproc.io.dialects import AnyCase, header_info, lookup
 from emccdproc.io.extensions import frames_among
+from emccdproc.io.fits_cards import Cards
 from emccdproc.io.folders import Originals, files_in, is_ours
-from emccdproc.io.formats import parts_of_file
+from emccdproc.io.formats.recognition import parts_of_file
 from emccdproc.io.labels import labels_of
 from emccdproc.io.parts import ArrayPart, NoFramesError, Part, frames_and_shape, naming_damage
 from emccdproc.io.pointing import pointing_of
@@ -159,24 +160,10 @@ def describe(part: Part) -> Part:
     """Enter in a part what its header says, unless that has been done."""
     if part.described:
         return part
-    header = timing = any_case(part.header)
-    if part.wcs is not None and (moved := cards_in(part.wcs)):
-        timing = _Either(header or {}, moved)
-    part.info, part.labels = header_info(timing, part.promised or part.n_frames), labels_of(header)
-    part.clock = part.clock or clock_of(timing, part.promised or part.n_frames, part.info.exposure)
+    header, n_frames = part.header, part.promised or part.n_frames
+    if not isinstance(header, Cards):
+        header = AnyCase(header or {}, cards_in(part.wcs))
+    part.info, part.labels = header_info(header, n_frames), labels_of(header)
+    part.clock = part.clock or clock_of(header, n_frames, part.info.exposure)
     part.pointing, part.described = pointing_of(header, part.wcs), True
     return part
-
-
-@dataclass
-class _Either:
-    """A header, and cards that stand where it has none."""
-
-    header: Header
-    others: dict[str, Any]
-
-    def __contains__(self, key: str) -> bool:
-        return key in self.header or key in self.others
-
-    def __getitem__(self, key: str) -> Any:
-        return (self.header if key in self.header else self.others)[key]

@@ -20,10 +20,11 @@ IN_WCS = {
     "MJD-BEG": "mjdbeg", "MJD-AVG": "mjdavg", "MJD-END": "mjdend", "TIMESYS": "timesys",
     "XPOSURE": "xposure", "TELAPSE": "telapse", "TIMEUNIT": "timeunit",
 }  # fmt: skip
+EXPOSURE_KEYS = ("EXPTIME", "EXPOSURE")
 #: Every card that a frame's time or exposure is taken from.
 TIME_KEYS = (
     *IN_WCS, *TIMES_OF_DAY, "MJD-OBS", "FRAME", "UTDATE", "DATE", "GPSSTART", "GPS-INT", "KCT",
-    "EXPSTART", "EXPENDTM", "EXPTIME", "EXPOSURE", "HOSTTIME",
+    "EXPSTART", "EXPENDTM", "HOSTTIME", *EXPOSURE_KEYS,
 )  # fmt: skip
 #: In a cube from `read_frames`: how far its frames lie from the even steps that its cards give.
 UNEVEN = "EMUNEVEN"
@@ -79,7 +80,7 @@ def _standard(header: Header, which: str, scale: str, span: int = 0) -> _Moment 
 
 def _start(header: Header, scale: str, span: int) -> _Moment | None:
     """Return the start of a series that lasts ``span``, from the most definite card."""
-    if _is_triggered(header, default=True) and (gps := _date(header, "GPSSTART", "UTC")):
+    if (gps := _date(header, "GPSSTART", "UTC")) and _is_triggered(header, default=True):
         return gps
     if begin := _standard(header, "BEG", scale):
         return begin
@@ -147,6 +148,11 @@ def _written(header: Header, clock: Clock) -> Clock:
     return replace(clock, origin=written.instant, zone_known=False, source="DATE")
 
 
+def is_lightfield(header: Header) -> bool:
+    """Tell whether the header is that of LightField's FITS export."""
+    return _LIGHTFIELD_RATE in header
+
+
 def _lightfield_series(header: Header, clock: Clock, n_frames: int) -> Clock:
     """Move the start, since LightField's export has the end of the whole series in DATE-OBS."""
     assert clock.origin is not None
@@ -191,12 +197,14 @@ def clock_of(header: Header, n_frames: int, exposure: float | None) -> Clock:
             return replace(clock, middles=np.array([host / 1000 + exposure / 2]), source="HOSTTIME")
         return clock
     clock = replace(clock, origin=start.instant, zone_known=zone_known, source=start.key)
-    if start.key == "DATE-OBS" and _LIGHTFIELD_RATE in header:
+    if start.key == "DATE-OBS" and is_lightfield(header):
         return _lightfield_series(header, clock, n_frames)
     return clock
 
 
 def cards_in(wcs: Any) -> dict[str, Any]:
     """Return the time cards that `~astropy.nddata.CCDData.read` has moved into a WCS."""
-    values = {key: getattr(getattr(wcs, "wcs", None), name, "") for key, name in IN_WCS.items()}
+    if not hasattr(wcs, "wcs"):
+        return {}
+    values = {key: getattr(wcs.wcs, name) for key, name in IN_WCS.items()}
     return {key: value for key, value in values.items() if value and value == value}

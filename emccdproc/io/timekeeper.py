@@ -97,7 +97,9 @@ class CompleteTimekeeper(Timekeeper):
         super().__init__()
         self._start, self._given_cycle, self._darks_exposure = start, cycle, exposure
         self._shift: int | None = None
+        #: The last frame's time, and the origin that its file records.
         self._last: Instant | None = None
+        self._recorded: Instant | None = None
 
     def times(self, part: Part) -> PerFrame:
         clock = part.clock or Clock()
@@ -122,7 +124,10 @@ class CompleteTimekeeper(Timekeeper):
         return times + self._shift
 
     def _origin_of(self, part: Part, clock: Clock) -> Instant:
+        recorded, self._recorded = self._recorded, clock.origin
         if clock.origin is not None:
+            if self._given_cycle and self._origin is not None and clock.origin == recorded:
+                return self._origin
             stamps = _stamps(clock, part.n_frames, None) if self._given_cycle else None
             lead = 0.0 if stamps is None else stamps[0] - (self._exposure(part) or 0.0) / 2
             return clock.origin + round(lead * SECOND)

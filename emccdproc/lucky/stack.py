@@ -79,7 +79,7 @@ def lucky_stack(
     check_add_keyword(add_keyword)
     options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
     runner, opened = Runner(threads, progress, client), open_stack(frames, partial=partial)
-    geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat))
+    geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat, opened))
     with opened.rereadable() as stack:
         assert stack.n_frames is not None
         calibration = lucky_calibration(stack, options)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from emccdproc._utils import Array, Frames, Header, Region
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import EMCCDModel, ModelOrPath, check_model
 from emccdproc.camera.planning import plan_exposure
 from emccdproc.estimators.estimate import Estimate
 from emccdproc.plotting.dark_fit import draw_histogram, draw_residuals
@@ -22,8 +22,8 @@ from emccdproc.products.job import open_job
 
 
 def plot_diagnostics(
-    model: EMCCDModel, frames: Frames = None, *, method: str = "unbiased", threshold: Any = None,
-    raw: bool | None = None, saturation: Any = None, overscan: Region = None,
+    model: ModelOrPath, frames: Frames = None, *, method: str = "unbiased", threshold: Any = None,
+    shifts: Any = None, raw: bool | None = None, saturation: Any = None, overscan: Region = None,
     skip: str | Collection[str] = (), partial: bool = False, threads: int | None = None,
     progress: Progress | None = None, client: Any = None,
 ) -> Figure:  # fmt: skip
@@ -34,17 +34,18 @@ def plot_diagnostics(
 
     Parameters
     ----------
-    model : `EMCCDModel`
+    model : `EMCCDModel` or path
         The camera.
     frames : frames, optional
         Science frames, which are counted for this.
-    method, threshold, raw, saturation, overscan, skip, partial, threads, progress, client
+    method, threshold, shifts, raw, saturation, overscan, skip, partial, threads, progress, client
         As for `bayes_photon_count`.
 
     Returns
     -------
     figure : `~matplotlib.figure.Figure`
     """
+    model = check_model(model)
     best = plan_exposure(model).threshold
     if frames is None:
         figure, axes = _model_row(model, best, n_rows=1)
@@ -52,7 +53,7 @@ def plot_diagnostics(
         return figure
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
-    with open_job(frames, options, runner, method, partial, reread=True) as job:
+    with open_job(frames, options, runner, method, partial, shifts, reread=True) as job:
         counting, (classes, summary) = job.counting, job.sums()
         log = log_of(job.stack, counting.accumulator.calibration, replace(runner, progress=None))
     estimates = counting.estimates(classes)

@@ -8,13 +8,13 @@ from astropy.nddata import CCDData
 from emccdproc._utils import Frames, Region, check_count
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.products.job import open_job
 
 
 def count_in_bins(
-    frames: Frames, model: EMCCDModel, bin_frames: int, *, method: str = "unbiased",
+    frames: Frames, model: ModelOrPath, bin_frames: int, *, method: str = "unbiased",
     threshold: Any = None, shifts: Any = None, upsample: int = 1, flat: Any = None,
     raw: bool | None = None, saturation: Any = None, overscan: Region = None,
     skip: str | Collection[str] = (), partial: bool = False, threads: int | None = None,

@@ -15,7 +15,7 @@ from emccdproc.accumulate.runner import Progress, Runner, part_numbers
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.night import Night
 from emccdproc.calibration.options import count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.estimate import corrected
 from emccdproc.estimators.methods import METHODS
 from emccdproc.estimators.paper import PaperEstimator
@@ -31,7 +31,7 @@ _COPIES = 32
 
 
 def count_each_frame(
-    frames: Frames, model: EMCCDModel, *, method: str = "bayes_threshold", threshold: Any = None,
+    frames: Frames, model: ModelOrPath, *, method: str = "bayes_threshold", threshold: Any = None,
     shifts: Any = None, flat: Any = None, raw: bool | None = None, saturation: Any = None,
     overscan: Region = None, skip: str | Collection[str] = (), partial: bool = False,
     threads: int | None = None, progress: Progress | None = None, client: Any = None,

@@ -23,7 +23,7 @@ from emccdproc.calibration.calibrate import Calibration, calibrate_stack
 from emccdproc.calibration.night import Night
 from emccdproc.calibration.options import count_options
 from emccdproc.calibration.pieces import N_COLUMNS
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import EMCCDModel, ModelOrPath
 from emccdproc.camera.noise import Noise
 from emccdproc.darks.fit import fit_first_frames
 from emccdproc.io.checks import overscan_of
@@ -33,6 +33,7 @@ from emccdproc.io.parts import Part
 from emccdproc.io.placing import Placer
 from emccdproc.io.provenance import package_version
 from emccdproc.io.stack import Chunk, Stack
+from emccdproc.io.timekeeper import Timekeeper
 
 _DESCRIPTIONS = {
     "frame": "number in the order given, from 0",
@@ -49,7 +50,7 @@ _UNITS = {"exposure": u.s, "zero": u.adu, "sky": u.electron, "gain": u.adu / u.e
 
 
 def frame_log(
-    frames: Frames, model: EMCCDModel | None = None, *, raw: bool | None = None,
+    frames: Frames, model: ModelOrPath | None = None, *, raw: bool | None = None,
     overscan: Region = None, skip: str | Collection[str] = (), partial: bool = False,
     threads: int | None = None, progress: Progress | None = None, client: Any = None,
 ) -> Table:  # fmt: skip
@@ -63,7 +64,7 @@ def frame_log(
     ----------
     frames : frames
         Anything that `read_frames` takes.
-    model : `EMCCDModel`, optional
+    model : `EMCCDModel` or path, optional
         The camera. By default it is fitted to the sky of the first frames, so that ``sky``
         includes the clock-induced charge. If they cannot be fitted, only blank and repeated
         frames are flagged, and the zero, sky and gain are NaN.
@@ -91,9 +92,18 @@ def frame_log(
     ([3], [500.0, 700.0])
     """
     runner, stack = Runner(threads, progress, client), open_stack(frames, partial=partial)
+    timekeeper = Timekeeper()
+    log = log_of(stack, _calibration(stack, model, raw, overscan, skip), runner, timekeeper)
+    timekeeper.warn()
+    return log
+
+
+def _calibration(
+    stack: Stack, model: ModelOrPath | None, raw: bool | None, overscan: Region,
+    skip: str | Collection[str],
+) -> Calibration | None:  # fmt: skip
     if model is not None:
-        options = count_options(model, None, raw, None, overscan, skip)
-        return log_of(stack, calibrate_stack(stack, options), runner)
+        return calibrate_stack(stack, count_options(model, None, raw, None, overscan, skip))
     # Options are checked first, so that a mistake in one is not taken for a failed fit.
     count_options(EMCCDModel(1.0, 1.0, 0.0), None, raw, None, overscan, skip)
     overscan_of(stack.first, overscan)
@@ -102,20 +112,22 @@ def frame_log(
             options = count_options(
                 fit_first_frames(stack, overscan), None, raw, None, overscan, skip
             )
-            calibration = calibrate_stack(stack, options)
+            return calibrate_stack(stack, options)
     except ValueError:
-        return log_of(stack, None, runner)
-    return log_of(stack, calibration, runner)
+        return None
 
 
-def log_of(stack: Stack, calibration: Calibration | None, runner: Runner) -> Table:
+def log_of(
+    stack: Stack, calibration: Calibration | None, runner: Runner,
+    timekeeper: Timekeeper | None = None,
+) -> Table:  # fmt: skip
     """Measure all frames of a stack."""
     judge: Calibration | BlankTest | None = calibration
     if judge is None:
         judge = BlankTest.for_frames(
             stack.head().samples(), Noise(1, RESOLVED_READ_NOISE), math.inf
         )
-    placer, seen = Placer(), list[Part]()
+    placer, seen = Placer(timekeeper), list[Part]()
     blocks = runner.total(stack.mapped(placer).noting(seen), functools.partial(_add_rows, judge))
     rows, pieces = (np.concatenate(each) for each in zip(*blocks, strict=True))
     frame, exposure, flags, zero, sky, steps = rows[np.argsort(rows[:, 0])].T
@@ -124,7 +136,6 @@ def log_of(stack: Stack, calibration: Calibration | None, runner: Runner) -> Tab
         zero, sky, gain = _settled(calibration, pieces, frame, zero, sky, steps, flags == GOOD)
     files = np.repeat([part.plain_name for part in seen], [part.n_frames for part in seen])
     times = [np.full(p.n_frames, UNKNOWN) if p.times is None else p.times for p in seen]
-    placer.timekeeper.warn()
     time, flag = to_time(np.concatenate(times)), np.array(FLAGS)[flags.astype(int)]
     meta = {"EMFILE": "log", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
     meta["EMTIMSRC"] = placer.timekeeper.source

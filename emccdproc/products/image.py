@@ -8,13 +8,13 @@ from astropy.nddata import CCDData
 from emccdproc._utils import Frames, Region
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.products.job import open_job
 
 
 def bayes_photon_count(
-    frames: Frames, model: EMCCDModel, *, method: str = "unbiased", threshold: Any = None,
+    frames: Frames, model: ModelOrPath, *, method: str = "unbiased", threshold: Any = None,
     shifts: Any = None, upsample: int = 1, flat: Any = None, raw: bool | None = None,
     saturation: Any = None, overscan: Region = None, skip: str | Collection[str] = (),
     partial: bool = False, threads: int | None = None, progress: Progress | None = None,
@@ -29,7 +29,7 @@ def bayes_photon_count(
         In adu, raw or with only a bias, overscan or plane subtracted. Anything that
         `read_frames` takes; files are read in chunks. Masked and NaN samples are
         skipped, and so are no-data values such as -3.4e38. The input is not modified.
-    model : `EMCCDModel`
+    model : `EMCCDModel` or path
         The camera at the same settings, from `emccd_dark_fit`.
     method : str, optional
         "unbiased", or one of the paper's: "bayes_threshold", "full_posterior", "basden",
@@ -37,13 +37,14 @@ def bayes_photon_count(
     threshold : float, optional
         ADU above the bias; a whole number means "strictly above". By default it comes
         from the model. "unbiased" and "proportional" use none.
-    shifts : array, optional
+    shifts : array or "wcs", optional
         Shape ``(n_frames, 2)``: the ``(dy, dx)`` by which to move each frame, as in
-        `scipy.ndimage.shift`. Each sample lands in the nearest output pixel.
+        `scipy.ndimage.shift`. Each sample lands in the nearest output pixel. "wcs" moves the
+        frames of each file by the offset of its WCS from the first file's.
     upsample : int, optional
         Output pixels per detector pixel, each way. Flux is conserved, and errors are
         right when summed over an aperture.
-    flat : array or `~astropy.nddata.CCDData`, optional
+    flat : array, `~astropy.nddata.CCDData` or path, optional
         A flat field that moves with each frame. Without shifts, `ccdproc.flat_correct` on
         the result does the same.
     raw : bool, optional

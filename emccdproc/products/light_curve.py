@@ -20,7 +20,7 @@ from emccdproc._utils import (
 )
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.options import count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.io.instants import UNKNOWN, from_time, to_time
 from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
@@ -53,7 +53,7 @@ def _weights(name: str, apertures: Any, shape: Shape) -> tuple[Array, Array, Arr
 
 
 def light_curve(
-    frames: Frames, model: EMCCDModel, apertures: Any, bin_frames: int, *, background: Any = None,
+    frames: Frames, model: ModelOrPath, apertures: Any, bin_frames: int, *, background: Any = None,
     start: Any = None, cycle: Any = None, method: str = "unbiased", threshold: Any = None,
     shifts: Any = None, flat: Any = None, raw: bool | None = None, saturation: Any = None,
     overscan: Region = None, skip: str | Collection[str] = (), partial: bool = False,
@@ -137,7 +137,16 @@ def light_curve(
     assert bins.times is not None
     times = _with_empty_bins(bins.times, seen, job.stack.numbers, bin_frames)
     meta = result_cards({**bins.cards, "EMTIMSRC": timekeeper.source})
-    return TimeSeries(time=to_time(times), data=columns, meta=meta)
+    return TimeSeries(time=_as_given(times, start), data=columns, meta=meta)
+
+
+def _as_given(times: Array, start: Any) -> Any:
+    """Return instants as a `~astropy.time.Time`, in the scale and format of the user's start."""
+    from astropy.time import Time
+
+    if start is None:
+        return to_time(times)
+    return (start := Time(start)) + (times - from_time(start)) * u.ns
 
 
 def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimekeeper:

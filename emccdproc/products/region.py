@@ -16,7 +16,7 @@ from emccdproc.accumulate.totals import FrameTotals
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.night import Departure
 from emccdproc.calibration.options import count_options
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.estimate import Estimate, electrons, estimate
 from emccdproc.estimators.response import FLUXES
@@ -25,7 +25,7 @@ from emccdproc.products.job import open_job
 
 
 def region_level(
-    frames: Frames, model: EMCCDModel, region: Region = None, *, method: str = "unbiased",
+    frames: Frames, model: ModelOrPath, region: Region = None, *, method: str = "unbiased",
     threshold: Any = None, shifts: Any = None, flat: Any = None, raw: bool | None = None,
     saturation: Any = None, overscan: Region = None, skip: str | Collection[str] = (),
     partial: bool = False, threads: int | None = None, progress: Progress | None = None,

@@ -17,7 +17,7 @@ from emccdproc.accumulate.runner import Progress, Runner, block_length
 from emccdproc.calibration.calibrate import calibrate
 from emccdproc.calibration.options import count_options
 from emccdproc.calibration.summary import LogSummary
-from emccdproc.camera.model import EMCCDModel
+from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.methods import METHODS
 from emccdproc.io.belonging import Company, check_alike
 from emccdproc.io.dialects import differences
@@ -43,7 +43,7 @@ class Tally:
 
     Parameters
     ----------
-    model : `EMCCDModel`
+    model : `EMCCDModel` or path
         The camera.
     threshold, upsample, flat, raw, saturation, overscan, skip : optional
         As for `bayes_photon_count`.
@@ -61,7 +61,7 @@ class Tally:
     """
 
     def __init__(
-        self, model: EMCCDModel, *, threshold: Any = None, upsample: int = 1, flat: Any = None,
+        self, model: ModelOrPath, *, threshold: Any = None, upsample: int = 1, flat: Any = None,
         raw: bool | None = None, saturation: Any = None, overscan: Region = None,
         skip: str | Collection[str] = (),
     ) -> None:  # fmt: skip
@@ -106,10 +106,13 @@ class Tally:
         frames. A generator's frames are in the image as soon as it has given them, and stay there
         if a later one raises an error.
         """
-        runner, stack = Runner(threads, progress, client), open_stack(frames).mapped(self._placed)
-        if shifts is None:
-            stack = stack.mapped(self._dithering)
-        stack = stack.shifted(shifts, self._upsample)
+        runner, stack = Runner(threads, progress, client), open_stack(frames)
+        if isinstance(shifts, str):
+            # These are offsets from the tally's first frame, so they follow from the placing.
+            stack = stack.mapped(self._placed).shifted(shifts, self._upsample)
+        else:
+            stack = stack.shifted(shifts).mapped(self._placed)
+            stack = stack.mapped(self._dithering) if shifts is None else stack
         done = 0
         onward = Runner(threads, lambda more, _: runner.report(done + more, stack.n_frames), client)
         for arrived in stack.as_they_arrive():
@@ -159,6 +162,8 @@ class Tally:
             raise ValueError(f"These tallies differ in {' and '.join(unlike)}. {remedy}")
         if other._first is not None:
             total._accept(other._first, other._settings)
+            located = replace(other._first, offset_on_sky=total._placer.offset(other._first))
+            dithering("Make it with first.empty_copy(), and add frames with shifts='wcs'.")(located)
         if other._accumulator is not None and other._log.n_frames:
             total._accumulator = total._accumulator or other._accumulator
             if not total._accumulator.calibration.grid.adds_to(other._accumulator.calibration.grid):
@@ -201,6 +206,7 @@ class Tally:
             self._first = Part(
                 part.name, 0, part.shape, header=header, info=part.info, unit=part.unit, wcs=wcs,
                 from_camera=part.from_camera, clock=part.clock, labels=part.labels,
+                pointing=part.pointing,
             )  # fmt: skip
             # The calibration compares the first frames with the darks.
             self._settings = dict(self._options.model.settings) | settings

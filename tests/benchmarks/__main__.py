@@ -26,6 +26,8 @@ JOBS = {
     "100,000 frames of 16 x 16": ("tiny_frames", 100_000),
     "500 files": ("many_files", 500),
     "5,000 files": ("many_files", 5000),
+    "500 files, opened": ("open_files", 500),
+    "5,000 files, opened": ("open_files", 5000),
     "fits.getdata on 5,000 files": ("getdata_files",),
     "dark fit": ("dark_fit",),
     "lucky stack": ("lucky",),
@@ -42,6 +44,7 @@ TARGETS = {
     "live tally": ("default, all corrections", 10),
     "100,000 frames of 16 x 16": ("10,000 frames of 16 x 16", 1.0),
     "5,000 files": ("fits.getdata on 5,000 files", 1.0),
+    "5,000 files, opened": ("500 files, opened", 1.2),
     "lucky stack": ("scikit-image", 0.1),
 }
 FROM_FILE, TENFOLD = "default, from FITS", "default, from FITS, 10 x the frames"

@@ -47,11 +47,21 @@ def _speckle(path):
     fits.writeto(path, np.tile(cube, (4, 1, 1)))
 
 
+_CAMERA_CARDS = {
+    "IMAGETYP": "LIGHT", "OBJECT": "M31", "FILTER": "r", "EXPTIME": 0.1, "EMGAIN": 300, "HBIN": 1,
+    "VBIN": 1, "OUTPTAMP": "Electron Multiplying", "CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN",
+    "CRVAL1": 120.0, "CRPIX1": 32.0, "CRPIX2": 32.0, "CDELT1": -1e-4, "CDELT2": 1e-4,
+}  # fmt: skip
+
+
 def _files(path):
     path.mkdir()
     cube = emccdproc.simulate_frames(np.full((64, 64), 0.1), PAPER, 5000, rng=1).data
     for n, frame in enumerate(cube):
-        fits.writeto(path / f"{n}.fits", frame, fits.Header({"EXPTIME": 0.1}))
+        # As in a real night, each file has its own time, and a pointing that trembles.
+        own = {"DATE-OBS": f"2026-03-01T02:{n // 600:02}:{n % 600 / 10:06.3f}"}
+        own["CRVAL2"] = 30 + 1e-6 * (n % 7)
+        fits.writeto(path / f"{n}.fits", frame, fits.Header(_CAMERA_CARDS | own))
 
 
 _WRITERS = {

@@ -64,6 +64,11 @@ def many_files(folder, n_files):
     return lambda: emccdproc.bayes_photon_count(paths, PAPER), n_files * 64**2
 
 
+def open_files(folder, n_files):
+    paths = [prepared(folder, "files") / f"{n}.fits" for n in range(n_files)]
+    return lambda: emccdproc.open_frames(paths, select={"imagetyp": "light"}), n_files * 64**2
+
+
 def getdata_files(folder):
     paths = list(prepared(folder, "files").iterdir())
     return lambda: sum(fits.getdata(path).astype(float) for path in paths), len(paths) * 64**2

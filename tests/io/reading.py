@@ -6,7 +6,7 @@ import numpy as np
 from astropy.time import Time
 
 from emccdproc.io import instants
-from emccdproc.io.formats import parts_of_file
+from emccdproc.io.formats.recognition import parts_of_file
 from emccdproc.io.parts import naming_damage
 
 START = Time("2026-03-01T02:00:00")

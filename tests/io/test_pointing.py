@@ -90,9 +90,18 @@ def test_the_wcs_is_true_whatever_has_aligned_the_files(tmp_path):
     paths = sorted(tmp_path.iterdir())
     own = np.rint(open_stack(paths).offsets()) + 2
     assert_star_at(bayes_photon_count(paths, MODEL, shifts=own), target)
-    twice = bayes_photon_count(iter(paths), MODEL, shifts="wcs", method="full_posterior")
-    assert_star_at(twice, target)
-    assert_star_at(emccdproc.lucky_stack(paths, MODEL, keep=1), target)
+    twice = emccdproc.count_each_frame(iter(paths), MODEL, shifts="wcs", method="proportional")
+    assert_star_at(CCDData(twice.data.sum(0), unit="adu", meta=twice.meta, wcs=twice.wcs), target)
+    assert_star_at(emccdproc.lucky_stack(paths, MODEL, keep=1, upsample=4), target, 4)
+
+
+def test_tallies_of_other_pointings(tmp_path):
+    dithered(tmp_path, 0)
+    tallies = [Tally(MODEL), Tally(MODEL)]
+    for tally, name in zip(tallies, ("0.fits", "1.fits"), strict=True):
+        tally.add(tmp_path / name)
+    with pytest.warns(EMCCDWarning, match="The WCS of"):
+        tallies[0] + tallies[1]
 
 
 def test_what_shifts_cannot_mend(tmp_path):

@@ -48,11 +48,13 @@ def test_stamps_that_are_missing_or_run_backwards(tmp_path):
         assert clock_of(sif(tmp_path / "a.sif", SMALL[:3], [0, 900, 800])).middles is None
 
 
-@pytest.mark.parametrize("place", [0, 2, 8])
-def test_a_sif_with_filter_settings(tmp_path, place):
+@pytest.mark.parametrize(
+    ("place", "card"), [(0, "SPSNFLTR"), (1, None), (2, "PCNTENLD"), (4, None), (8, "AVGFTRMD")]
+)
+def test_a_sif_with_filter_settings(tmp_path, place, card):
     filters = "".join("1 " if n == place else "0 " for n in range(9))
-    with pytest.warns(EMCCDWarning, match="noise filter, photon counting or averaging"):
-        read_frames(sif(tmp_path / "a.sif", SMALL, filters=filters))
+    processing = open_stack(sif(tmp_path / "a.sif", SMALL, filters=filters)).first.info.processing
+    assert card in processing if card else processing is None
 
 
 def test_real_times(real):

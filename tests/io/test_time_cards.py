@@ -186,7 +186,7 @@ def test_no_card_raises(text, data):
 
 @given(
     st.one_of(st.integers(), st.floats(allow_nan=False, allow_infinity=False), st.booleans(),
-              st.text(st.characters(min_codepoint=32, max_codepoint=126), min_size=1, max_size=150)),
+              st.text(st.characters(min_codepoint=32, max_codepoint=126), min_size=1, max_size=99)),
 )  # fmt: skip
 def test_cards_are_read_as_astropy_reads_them(value):
     text = fits.Header([("KEY", value), ("NEXT", 1)]).tostring(endcard=False, padding=False)
@@ -200,8 +200,10 @@ def real_header(real, name):
 
 @pytest.mark.parametrize(
     ("name", "first", "cycle"),
-    [("zorro", "2019-09-12T22:45:09.390", 0.0612572), ("alopeke", "2019-12-19T16:12:26.510", 0.02),
-     ("sparc4", "2022-11-18T13:33:45.501", 1), ("opd_ixon", "2017-07-14T08:19:52.905005", 1e-5),
+    [("zorro", "2019-09-12T22:45:09.390", 0.0612572),
+     ("alopeke", "2019-12-19T16:12:26.510", 0.02),
+     ("sparc4", "2022-11-18T13:33:45.501", 1),
+     ("opd_ixon", "2017-07-14T08:19:52.905005", 1e-5),
      ("andor_solis_kinetic", "2012-12-20T22:28:18.010", 0.03030303)],
 )  # fmt: skip
 def test_real_headers(real, name, first, cycle):

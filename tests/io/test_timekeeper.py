@@ -14,7 +14,7 @@ from emccdproc import EMCCDWarning, Tally, bayes_photon_count, frame_log, light_
 from emccdproc.io.clock import Clock
 from emccdproc.io.instants import from_time
 from emccdproc.io.parts import Part
-from emccdproc.io.timekeeper import Timekeeper
+from emccdproc.io.timekeeper import CompleteTimekeeper, Timekeeper
 from tests.io.nights import START, at, header_of, noise, save, sky
 from tests.plain_camera import HIGH
 
@@ -105,6 +105,20 @@ def test_the_users_clock(tmp_path, options, expected):
     assert since_start(curve.time) == pytest.approx(expected)
 
 
+def test_the_curve_is_in_the_scale_of_the_users_start():
+    start = Time(61100.5, format="mjd", scale="tdb")
+    curve = light_curve(FRAMES, MODEL, SPOT, 30, start=start, cycle=2)
+    assert (curve.time.scale, curve.time.format) == ("tdb", "mjd")
+    assert (curve.time - start).sec == pytest.approx([30, 90], abs=1e-6)
+
+
+def test_the_users_cycle_overrules_stamps_that_share_an_origin():
+    timekeeper, origin = CompleteTimekeeper(None, 2.0, None), from_time(START)
+    clocks = [Clock(origin, middles=np.array([n * 0.1])) for n in range(3)]
+    times = [timekeeper.times(Part("a", 1, (1, 1), clock=clock))[0] for clock in clocks]
+    assert np.diff(times).tolist() == [2 * 10**9] * 2
+
+
 def test_a_file_without_a_time_among_others(tmp_path):
     save(tmp_path / "0.fits", FRAMES[:30], DATE__OBS=at(0), DATE__END=at(6), EXPTIME=0.2)
     save(tmp_path / "1.fits", FRAMES[30:], EXPTIME=0.2)
@@ -188,3 +202,10 @@ def test_a_header_that_the_user_corrects_overrules_the_cubes_times(tmp_path):
     cube = read_frames(save(tmp_path / "a.fits", noise(3, 0), DATE__OBS=at(0), EXPTIME=1.0))
     cube.meta["DATE-OBS"] = at(3600)
     assert since_start(frame_log(cube)["time"]) == pytest.approx([3600.5, 3601.5, 3602.5])
+
+    files = [save(tmp_path / f"{n}.fits", noise(1, n), DATE__OBS=at(n**2)) for n in range(3)]
+    cube = read_frames(files)
+    cube.meta["EXPTIME"] = 0.001
+    log = frame_log(cube)
+    assert since_start(log["time"]) == pytest.approx([0, 1, 4], abs=0.001)
+    assert log["exposure"].tolist() == [0.001] * 3

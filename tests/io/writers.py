@@ -2,8 +2,6 @@
 
 import struct
 
-import numpy as np
-
 
 def spe_2(path, cube, count=None):
     header = bytearray(4100)

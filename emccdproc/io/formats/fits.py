@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -23,7 +23,7 @@ from emccdproc._utils import Array, Cube, Header
 from emccdproc._utils.compile import borrowing
 from emccdproc.io.dialects import lookup, number
 from emccdproc.io.extensions import frames_among
-from emccdproc.io.fits_cards import BLOCK, next_header
+from emccdproc.io.fits_cards import BLOCK, from_cards, next_header
 from emccdproc.io.parts import (
     BinaryPart,
     NoFramesError,
@@ -34,6 +34,10 @@ from emccdproc.io.parts import (
 )
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_LAYOUT_KEYS = (
+    "XTENSION", "BITPIX", "NAXIS", *(f"NAXIS{n}" for n in range(1, 10)), "PCOUNT",
+    "BSCALE", "BZERO", "BLANK",
+)  # fmt: skip
 
 
 @dataclass
@@ -98,10 +102,8 @@ def _axes(header: Header, prefix: str = "") -> tuple[int, ...]:
     return tuple(_whole_number(header, f"{prefix}NAXIS{n}") for n in range(count, 0, -1))
 
 
-def _skip_to(file: Any, target: int, compressed: bool) -> int:
-    """Move to ``target``, or to the end of the data if that comes first."""
-    if not compressed:
-        return int(file.seek(min(target, os.fstat(file.fileno()).st_size)))
+def _unpack_to(file: Any, target: int) -> int:
+    """Move to ``target`` in a compressed file, or to the end of its data if that comes first."""
     position = file.tell()
     try:
         while position < target and (piece := file.read1(min(target - position, 2**20))):
@@ -118,29 +120,37 @@ def _ends_in_header(file: Any) -> bool:
     return bool(cut)
 
 
-def _plain_part(path: Path, compression: str | None, header: Header, offset: int) -> BinaryPart:
-    name = f"'{path}'"
+class _Layout(NamedTuple):
+    """The bytes of an HDU's data and, if they are a plain image, how to read them."""
+
+    size: int
+    axes: tuple[int, ...] = ()
+    dtype: np.dtype[Any] | None = None
+    decode: Callable[[Array], Array] | None = None
+
+
+@from_cards(_LAYOUT_KEYS)
+def _layout(header: Header) -> _Layout:
+    axes, bits = _axes(header), _whole_number(header, "BITPIX")
+    size = (math.prod(axes) + _whole_number(header, "PCOUNT", 0) if axes else 0) * abs(bits) // 8
+    if lookup(header, "XTENSION") not in (None, "IMAGE") or len(axes) < 2 or not all(axes):
+        return _Layout(size)
     scale, zero, blank = (number(lookup(header, k)) for k in ("BSCALE", "BZERO", "BLANK"))
     decode = functools.partial(_decode, scale=scale or 1, zero=zero or 0, blank=blank)
-    size, dtype = frames_and_shape(name, _axes(header)), np.dtype(_DTYPES[header["BITPIX"]])
-    return BinaryPart(name, *size, path, offset, dtype, compression=compression, decode=decode)
+    return _Layout(size, axes, np.dtype(_DTYPES[bits]), decode)
 
 
-def _image(path: Path, compression: str | None, header: Header, index: int, offset: int) -> Any:
+def _image(
+    path: Path, compression: str | None, header: Header, layout: _Layout, index: int, offset: int
+) -> Part | None:
     """Return the part for an HDU, or None if it holds no image."""
+    name = f"'{path}'"
     if lookup(header, "ZIMAGE"):
-        name = f"'{path}'"
         return TiledPart(name, *frames_and_shape(name, _axes(header, "Z")), path, index)
-    axes = _axes(header)
-    if lookup(header, "XTENSION") in (None, "IMAGE") and len(axes) > 1 and all(axes):
-        return _plain_part(path, compression, header, offset)
-    return None
-
-
-def _data_bytes(header: Header) -> int:
-    axes = _axes(header)
-    values = math.prod(axes) + _whole_number(header, "PCOUNT", 0) if axes else 0
-    return values * abs(_whole_number(header, "BITPIX")) // 8
+    if layout.dtype is None:
+        return None
+    place = *frames_and_shape(name, layout.axes), path, offset
+    return BinaryPart(name, *place, layout.dtype, compression=compression, decode=layout.decode)
 
 
 def parts(
@@ -155,9 +165,10 @@ def parts(
     images: list[Part] = []
     primary, index, has_table, cut = None, -1, False, False
     with open_binary(path, compression) as file:
+        length = None if compression else os.fstat(file.fileno()).st_size
         while (header := next_header(file)) is not None:
-            index, offset, size = index + 1, file.tell(), _data_bytes(header)
-            part = _image(path, compression, header, index, offset)
+            index, offset, layout = index + 1, file.tell(), _layout(header)
+            part = _image(path, compression, header, layout, index, offset)
             has_table |= part is None and "TFIELDS" in header
             if primary is not None:
                 header.inherit(primary)
@@ -168,13 +179,13 @@ def parts(
                 images.append(part)
                 if compression and len(images) == 1 < part.n_frames and enough and enough(part):
                     break
-            padded = offset + -(-size // BLOCK) * BLOCK
-            end = _skip_to(file, padded, compression is not None)
+            padded = offset + -(-layout.size // BLOCK) * BLOCK
+            end = _unpack_to(file, padded) if length is None else file.seek(min(padded, length))
             if isinstance(part, BinaryPart):
                 part.limited_to(end)
-            elif part is not None and end < offset + size:
+            elif part is not None and end < offset + layout.size:
                 part.n_frames, part.promised = 0, part.n_frames
-            if end < padded or (cut := not compression and _ends_in_header(file)):
+            if end < padded or end == length or (cut := not compression and _ends_in_header(file)):
                 break
     if not (found := frames_among(images)):
         if has_table and not cut:

@@ -31,9 +31,9 @@ _WRAP = 2**32
 _TAIL_BYTES = 2**16
 # The third line has so many fields in real files of versions 65564 to 65567, in some 250 bytes.
 _FIELDS, _LINE_BYTES = 77, 1024
-# Near its end stand as many numbers as Solis's FITS has cards from SPSNFLTR to AVGFTRMD. They are
-# all 0 in real files whose filters were off. Which number is which has not been seen.
-_FILTER_FIELDS = slice(-12, -3)
+# Near its end stand eleven numbers that match the cards from SPSNFLTR to FRMCNT in Solis's FITS.
+# These places are inferred from that, since every real file has had its filters off.
+_FILTER_FIELDS = {"SPSNFLTR": -12, "PCNTENLD": -10, "AVGFTRMD": -4}
 
 
 @dataclass(frozen=True)
@@ -85,20 +85,15 @@ def read_header(path: Path) -> SifHeader | None:
             raise EOFError(f"its header claims {n_frames} frames")
         file.seek(max(path.stat().st_size - _TAIL_BYTES, 0))
         tail = file.read(_TAIL_BYTES)
-    _warn_of_filters(path, start)
-    cards = {key: info[name] for key, name in _CARDS.items() if name in info}
+    cards = {key: info[name] for key, name in _CARDS.items() if name in info} | _filters(start)
     unit, clock = info["DataType"].decode("latin-1"), _clock(path, info, n_frames, tail)
     return SifHeader(n_frames, (height, width), info["offset"], cards, unit, clock)
 
 
-def _warn_of_filters(path: Path, start: bytes) -> None:
+def _filters(start: bytes) -> dict[str, float]:
     fields = start.split(b"\n")[2].decode("latin-1").split(" ")
-    if len(fields) == _FIELDS and any(map(number, fields[_FILTER_FIELDS])):
-        warn(
-            f"'{path}' has settings for Solis's spurious noise filter, photon counting or "
-            "averaging, each of which destroys the statistics of single photons. Check in Solis's "
-            "acquisition information that all three were off; if not, take the frames again."
-        )
+    places = _FILTER_FIELDS if len(fields) == _FIELDS else {}
+    return {key: value for key, place in places.items() if (value := number(fields[place]))}
 
 
 def _clock(path: Path, info: dict[str, Any], n_frames: int, tail: bytes) -> Clock:
