@@ -1,6 +1,7 @@
 """``emccdproc inspect``: what a folder holds, and how one group of its frames behaved."""
 
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -31,8 +32,12 @@ def _folders_within(folder: Path) -> Iterator[Path]:
 
 
 def _show(lines: Iterable[str], quiet: bool) -> None:
-    for line in () if quiet else lines:
-        print(printable(line), flush=True)
+    try:
+        for line in () if quiet else lines:
+            print(printable(line), flush=True)
+    except BrokenPipeError:
+        # A pager has closed, and the rest of what is printed has nowhere to go.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def inspect(arguments: Namespace) -> None:

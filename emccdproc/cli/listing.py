@@ -13,9 +13,9 @@ from emccdproc.io.instants import SECOND, to_text
 from emccdproc.io.parts import Part
 from emccdproc.io.placing import Placer, dither_of
 from emccdproc.io.selection import Selection, card_of
-from emccdproc.io.timekeeper import Span
+from emccdproc.io.span import Span
 
-_MOST_NAMED = 4
+_MOST_NAMED, _MOST_GROUPS = 4, 200
 #: Double quotes work in every shell, those of Windows too, around text that has none of these.
 _EXPANDED_IN_QUOTES = re.compile(r'[$`\\"!%]')
 #: A step of so many usual ones is nearer to two than to one, so a frame is missing.
@@ -73,7 +73,8 @@ def _time_span(group: list[Part]) -> str:
 
 def _title(group: list[Part], n_files: int) -> str:
     labels, (height, width) = group[0].labels, group[0].shape
-    title = [labels.kind or "unknown type"]
+    by_name = labels.kind_card is not None and labels.kind_card.key == "FILE"
+    title = [(labels.kind or "unknown type") + ", by its name" * by_name]
     if labels.target:
         title.append(_some(list({p.labels.target.value: 0 for p in group if p.labels.target})))
     title += [f"filter {label.value}" for label in labels.filters]
@@ -104,7 +105,7 @@ def _details(group: list[Part], names: list[str]) -> Iterator[tuple[str, str]]:
 
 def inventory_lines(found: Inventory, given: Selection) -> Iterator[str]:
     """Yield the listing of the groups in one folder."""
-    for number, group in enumerate(found.groups, 1):
+    for number, group in enumerate(found.groups[:_MOST_GROUPS], 1):
         placer, names = Placer(), list({card_of(part, "FILE"): 0 for part in group})
         group[:] = [placer.place(part) if part.n_frames else part for part in group]
         yield f"{number}. {_title(group, len(names))}"
@@ -112,9 +113,13 @@ def inventory_lines(found: Inventory, given: Selection) -> Iterator[str]:
             yield f"   {label:10}{text}"
         if options := options_for(selection_for(group, found.groups, given)):
             yield f"   {'pick with':10}{options}"
+    if more := len(found.groups[_MOST_GROUPS:]):
+        yield f"There are {more} more groups. Narrow the list with --select."
     if names := [path.name for path in found.passed_over]:
         yield f"Passed over as results, tables or copies: {_some(names)}"
     yield from (f"Unreadable: {error}" for error in found.errors)
+    if found.errors and found.groups:
+        yield "Move unreadable files out of the folder, since other commands stop at them."
 
 
 def log_lines(log: Table) -> Iterator[str]:

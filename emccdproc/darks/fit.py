@@ -134,7 +134,7 @@ def emccd_dark_fit(
     n_stages, part = check_count("n_stages", n_stages), stack.first
     fitted = fit_all(stack, Settings(blind, skipped, n_stages, lit), runner)
     rounds, sums, found = fitted.rounds, fitted.sums, fitted.found
-    fitted.log.warn(part.name)
+    fitted.log.warn(stack.name)
     _check_gain(rounds, found, part)
     _warn_of_poor_fit(rounds, found, part)
     if lit is None and (lit := looks_lit(rounds, part)):

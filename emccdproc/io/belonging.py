@@ -6,7 +6,7 @@ import astropy.units as u
 
 from emccdproc._utils import warn
 from emccdproc.io.dialects import differences, means_adu
-from emccdproc.io.labels import KINDS, UNLIT, Label, same_target
+from emccdproc.io.labels import KINDS, UNLIT, same_target
 from emccdproc.io.parts import Part
 
 _SEE_GROUPS = "'emccdproc inspect' lists the groups in a folder."
@@ -62,8 +62,12 @@ class Company:
         self._accepted, self._warned = {key.upper() for key in accepted}, set[str]()
         self._first: Part | None = None
         self._last: tuple[object, ...] = ()
-        #: By the name of a view, setting or label: its value, and the first part that had it.
-        self._known: dict[str, tuple[object, Part]] = {}
+        #: The first part of each kind, the first with each view and setting, and the last with each
+        #: label, since a counter in a name moves on.
+        self._kinds: dict[str | None, Part] = {}
+        self._views: dict[str, Part] = {}
+        self._settings: dict[str, tuple[str, Part]] = {}
+        self._labels: dict[str, tuple[str, Part]] = {}
 
     def admit(self, part: Part) -> None:
         """Raise if a part does not belong with those before it, and warn if it may not."""
@@ -76,9 +80,6 @@ class Company:
             self._check_settings(part)
         self._last = state
 
-    def _earlier(self, name: str, value: object, part: Part) -> tuple[object, Part]:
-        return self._known.setdefault(name, (value, part))
-
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._warned | self._accepted:
             self._warned.add(topic)
@@ -86,8 +87,8 @@ class Company:
 
     def _check_view(self, part: Part) -> None:
         for name, value in part.view.items():
-            known, other = self._earlier(f"view {name}", value, part)
-            if value == known or name.upper() in self._accepted:
+            other = self._views.setdefault(name, part)
+            if value == (known := other.view[name]) or name.upper() in self._accepted:
                 continue
             where = f"{part.name} holds"
             if other.name != part.name:
@@ -107,50 +108,48 @@ class Company:
 
     def check_labels(self, part: Part) -> None:
         """Raise if a part is of another type than those before it, and warn of other labels."""
-        self._check_kind(part)
-        for label in (*part.labels.filters, *filter(None, [part.labels.target])):
-            known, other = self._earlier(f"label {label.key}", label.value, part)
-            # The case matters in a filter: r is not R.
-            if known != label.value and not (
-                label.key == "OBJECT" and same_target(str(known), label.value)
-            ):
-                self._warn_once(
-                    label.key,
-                    f"{other.name} has {label.key} = {known!r}, but {part.name} has "
-                    f"{label.value!r}, and they are taken together. Pick one, with "
-                    f"{_selecting(label.key, known)}. {_SEE_GROUPS}",
-                )
-
-    def _check_kind(self, part: Part) -> None:
         # Bias frames are darks of no exposure.
         kind = "dark" if part.labels.kind in UNLIT else part.labels.kind
-        if kind is not None:
-            known, other = self._earlier("kind", kind, part)
-            ours, theirs = part.labels.kind_card, other.labels.kind_card
-            if ours and theirs and known != kind and ours.key not in self._accepted:
-                message = (
-                    f"{other.name} has {_card(theirs)}, but {part.name} has {_card(ours)}. Pick "
-                    f"frames of one type, with {_selecting(*ours)}. {_SEE_GROUPS}"
+        for other_kind, other in self._kinds.items():
+            if other_kind != kind:
+                self._check_kinds(other, part)
+        self._kinds.setdefault(kind, part)
+        for key, value in (*part.labels.filters, *filter(None, [part.labels.target])):
+            known, other = self._labels.get(key, (value, part))
+            self._labels[key] = value, part
+            # The case matters in a filter: r is not R.
+            if known != value and not (key == "OBJECT" and same_target(known, value)):
+                card = ("FILE", "...") if known.casefold() == value.casefold() else (key, known)
+                self._warn_once(
+                    key,
+                    f"{other.name} has {key} = {known!r}, but {part.name} has {value!r}, and they "
+                    f"are taken together. Pick one, with {_selecting(*card)}. {_SEE_GROUPS}",
                 )
-                # A word that we do not know may be another name for the same type.
-                if known in KINDS and kind in KINDS:
-                    raise ValueError(message)
-                self._warn_once(ours.key, message)
-        _, untyped = self._known.get("no kind", (None, None))
-        if kind is None and untyped is None:
-            _, untyped = self._earlier("no kind", None, part)
-        known, typed = self._known.get("kind", (None, None))
-        if untyped and typed and known in ("dark", "flat") and (card := typed.labels.kind_card):
-            self._warn_once(
-                card.key,
-                f"{typed.name} has {_card(card)}, but {untyped.name} does not say what it is, and "
-                f"they are taken together. Pick one kind, with {_selecting(*card)}. {_SEE_GROUPS}",
-            )
+
+    def _check_kinds(self, other: Part, part: Part) -> None:
+        kinds = {other.labels.kind, part.labels.kind}
+        lights_first = sorted((other.labels, part.labels), key=lambda each: each.kind != "light")
+        cards = [labels.kind_card for labels in lights_first if labels.kind_card]
+        if any(card.key in self._accepted for card in cards):
+            return
+        # Frames that say nothing are most likely lights.
+        if None in kinds and not kinds & {*UNLIT, "flat"}:
+            return
+        message = (
+            f"{other.name} {_type_of(other)}, but {part.name} {_type_of(part)}. Pick frames of one "
+            f"type, with {_selecting(*cards[0])}. {_SEE_GROUPS}"
+        )
+        # A file's name is only a hint, and a word that we do not know may mean the same type.
+        if kinds <= KINDS.keys() and all(card.key != "FILE" for card in cards):
+            raise ValueError(message)
+        self._warn_once("type", message)
 
     def _check_settings(self, part: Part) -> None:
-        earlier = {name: self._earlier(name, value, part) for name, value in part.info.settings}
-        if changed := differences(part.info.settings, {n: e[0] for n, e in earlier.items()}):
-            other = earlier[next(iter(changed))][1]
+        for name, value in part.info.settings:
+            self._settings.setdefault(name, (value, part))
+        known = {name: value for name, (value, _) in self._settings.items()}
+        if changed := differences(part.info.settings, known):
+            other = self._settings[next(iter(changed))][1]
             self._warn_once(
                 "settings",
                 f"{part.name} and {other.name} were taken with different settings "
@@ -158,8 +157,14 @@ class Company:
             )
 
 
-def _card(label: Label) -> str:
-    return f"{label.key} = {label.value!r}"
+def _type_of(part: Part) -> str:
+    if (card := part.labels.kind_card) is None:
+        return "does not say what it is"
+    return (
+        f"is named as a {part.labels.kind}"
+        if card.key == "FILE"
+        else f"has {card.key} = {card.value!r}"
+    )
 
 
 def _channel(part: Part) -> int | str:

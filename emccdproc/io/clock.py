@@ -26,3 +26,5 @@ class Clock:
     #: Why the start or the cycle may be wrong, in words that can follow the file's name.
     start_doubt: str | None = None
     cycle_doubt: str | None = None
+    #: The nanoseconds that the last digit of `origin` stands for, where that is known.
+    step: int = 0

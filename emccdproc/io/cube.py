@@ -1,5 +1,6 @@
 """The cubes that we return, which keep their place on the sky and their times when sliced."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import lookup
 from emccdproc.io.instants import SECOND, UNKNOWN
 from emccdproc.io.parts import Part
-from emccdproc.io.provenance import header_and_wcs
+from emccdproc.io.provenance import clean_copy
 from emccdproc.io.result_times import record_series
 from emccdproc.io.time_cards import EXPOSURE_KEYS, TIME_KEYS
 
@@ -31,13 +32,12 @@ class _Times:
     stamped: bool
 
     def __getitem__(self, frames: Any) -> Self:
-        def picked(values: PerFrame | None) -> PerFrame | None:
-            whole = values is not None and len(values) == self.n_frames
-            return np.asarray(values)[numbers] if whole else None
-
-        numbers, clock = np.atleast_1d(np.arange(self.n_frames)[frames]), self.clock
-        clock = replace(clock, middles=picked(clock.middles), exposures=picked(clock.exposures))
-        return replace(self, clock=clock, n_frames=len(numbers))
+        middles, exposures = (
+            np.atleast_1d(each[frames]) if each is not None and len(each) == self.n_frames else None
+            for each in (self.clock.middles, self.clock.exposures)
+        )
+        clock = replace(self.clock, middles=middles, exposures=exposures)
+        return replace(self, clock=clock, n_frames=0 if exposures is None else len(exposures))
 
 
 class FrameCube(CCDData):  # type: ignore[misc]
@@ -62,11 +62,14 @@ class FrameCube(CCDData):  # type: ignore[misc]
             cycle_doubt=next(filter(None, (each.cycle_doubt for each in clocks)), None),
         )  # fmt: skip
         stamped = clock.middles is not None
+        # The cards that a cycle came from may hold only for this number of frames.
+        if clock.cycle and not lookup(self.meta, "KCT"):
+            self.meta["KCT"] = clock.cycle, "[s] from one frame to the next"
         if (origin := int(times.min())) != UNKNOWN:
             clock = replace(clock, origin=origin, middles=(times - origin) / SECOND)
-            stamped |= record_series(self.meta, self.wcs, times, clock)
         elif any(each.origin != clock.origin for each in clocks):
             clock = replace(clock, cycle_doubt="has frames from files of which some had no time")
+        stamped |= record_series(self.meta, self.wcs, clock)
         self._times = _Times(clock, len(times), _time_cards(self.meta), stamped)
 
     def timed_as(self, other: Self) -> Self:
@@ -105,7 +108,18 @@ class FrameCube(CCDData):  # type: ignore[misc]
         frames = self._axes(item)[0]
         if self._times and self._times.n_frames == len(self.data) and np.ndim(frames) < 2:
             cube._times = self._times[frames]
+            # A single frame shares the header until it is written, since users loop over thousands.
+            if cube.data.ndim > 2 and len(cube.data) and (own := cube._with_own_header()):
+                cube.meta, cube._wcs = own
+                cube._times = replace(cube._times, cards=_time_cards(cube.meta))
         return cube
+
+    def _with_own_header(self) -> tuple[Header, Any] | None:
+        """Return a header and a WCS with the times of these frames, if their own have others."""
+        if (clock := self.own_clock()) is None:
+            return None
+        header, wcs = clean_copy(self.meta), copy.deepcopy(self.wcs)
+        return (header, wcs) if record_series(header, wcs, clock) else None
 
     def subtract(self, operand: Any, operand2: Any = None, **options: Any) -> Any:
         """Subtract as `~astropy.nddata.CCDData` does. Taking off a bias leaves the times."""
@@ -113,10 +127,8 @@ class FrameCube(CCDData):  # type: ignore[misc]
 
     def to_hdu(self, *args: Any, **options: Any) -> Any:
         """Return the HDUs, with the times of these frames and not of a cube that they came from."""
-        clock = self.own_clock()
-        if clock and clock.origin is not None and clock.middles is not None:
-            header, wcs = header_and_wcs(self.meta, self.wcs)
-            times = clock.origin + np.rint(clock.middles * SECOND).astype(np.int64)
-            if record_series(header, wcs, times, clock):
-                return CCDData(self, meta=header, wcs=wcs).to_hdu(*args, **options)
-        return super().to_hdu(*args, **options)
+        if (own := self._with_own_header()) is None:
+            return super().to_hdu(*args, **options)
+        arrays = self.data, self.uncertainty, self.mask
+        frames = CCDData(*arrays, unit=self.unit, meta=own[0], wcs=own[1])
+        return frames.to_hdu(*args, **options)

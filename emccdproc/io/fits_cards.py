@@ -16,6 +16,8 @@ _PRINTABLE = bytes(byte if 32 <= byte < 127 else 63 if byte else 32 for byte in 
 _LEGAL_CARD = re.compile(r"[A-Za-z0-9_ -]{8}= |COMMENT |HISTORY |CONTINUE| {8}|HIERARCH .*=")
 #: Cards that are about one HDU alone.
 _OWN = re.compile(r"NAXIS\d*|EXT(NAME|VER)|BSCALE|BZERO|BLANK")
+#: Cards with a date and a time. An extension that has one must not get others from the whole file.
+_MOMENT = re.compile(r"(DATE|MJD)-(OBS|BEG|AVG|END)|GPSSTART|TELAPSE")
 _PLAIN_CARD = re.compile(
     r".{8}= +(?:'([^'&]*)'|([-+]?\d+)|([-+]?\d*\.\d+(?:E[-+]?\d+)?)) *(?:/.*)?"
 )
@@ -52,7 +54,7 @@ class Cards:
 
     def inherit(self, primary: "Cards") -> None:
         """Let the cards of the primary header stand where this one has none."""
-        inherited = {key: card for key, card in primary.images.items() if not _OWN.fullmatch(key)}
+        inherited = {key: primary.images[key] for key in _inherited(primary.images, self.images)}
         self._primary, self.images = primary, inherited | self.images
 
     def __contains__(self, key: str) -> bool:
@@ -66,9 +68,21 @@ class Cards:
         # Astropy would warn about each illegal card, and later refuse to write it.
         legal = (c if _LEGAL_CARD.match(c) else f"COMMENT {c[:72]}" for c in self._cards)
         header = fits.Header.fromstring("".join(legal))
-        if self._primary is not None:
-            header.extend(self._primary.parsed(), unique=True)
-        return header
+        return header if self._primary is None else with_inherited(header, self._primary.parsed())
+
+
+def _inherited(primary: Iterable[str], own: Iterable[str]) -> list[str]:
+    timed = any(map(_MOMENT.fullmatch, own))
+    return [
+        key for key in primary if not (_OWN.fullmatch(key) or (timed and _MOMENT.fullmatch(key)))
+    ]
+
+
+def with_inherited(header: Any, primary: Any) -> Any:
+    """Return a copy of an extension's astropy header, with the cards that it inherits."""
+    header, keys = header.copy(), set(_inherited(primary, header))
+    header.extend([card for card in primary.cards if card.keyword in keys], unique=True)
+    return header
 
 
 def from_cards(keys: Iterable[str]) -> Callable[[Callable[[Any], Found]], Callable[[Any], Found]]:

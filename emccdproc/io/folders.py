@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -81,20 +81,26 @@ def is_ours(part: Part) -> bool:
     return hasattr(part, "path") and "EMFORMAT" in (part.header or ())
 
 
-class Originals:
-    """Remembers FITS files, so that a compressed copy of one is known as such."""
+def without_copies(parts: Iterable[Part]) -> Iterator[Part]:
+    """Leave out a file that has the frames of an earlier one, and its name but for compression."""
+    by_stem: dict[str, str] = {}
+    name, is_copy = None, False
+    for part in parts:
+        if part.name != name:
+            name, path = part.name, part.plain_name
+            earlier = (
+                by_stem.setdefault(_FITS_ENDING.sub("", path, 1), path) if name != path else path
+            )
+            is_copy = earlier != path and _is_copy(part, earlier)
+        if not is_copy:
+            yield part
 
-    def __init__(self) -> None:
-        self._by_stem: dict[str, str] = {}
 
-    def has_copy_of(self, path: Path, parts: list[Part]) -> bool:
-        """Tell whether an earlier file has the same name, but for its compression, and frames."""
-        names = self._by_stem.setdefault(_FITS_ENDING.sub("", str(path), 1), str(path)), str(path)
-        if names[0] == names[1] or not any(name.lower().endswith(_PACKED) for name in names):
-            return False
-        # One of them may have been left unread after its first image.
-        ours, theirs = parts[0], parts_of_file(Path(names[0]), None, lambda _: True)[0]
-        return _size(ours) == _size(theirs) and _start_alike(ours, theirs)
+def _is_copy(part: Part, earlier: str) -> bool:
+    if not any(path.lower().endswith(_PACKED) for path in (part.plain_name, earlier)):
+        return False
+    others = parts_of_file(Path(earlier), None, lambda first: _size(first) == _size(part))
+    return any(_size(other) == _size(part) and _start_alike(part, other) for other in others)
 
 
 def _size(part: Part) -> tuple[int, ...]:

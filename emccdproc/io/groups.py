@@ -1,17 +1,17 @@
 """Sorting files into groups that belong together, and finding what selects each."""
 
 import glob
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from pathlib import Path
 from typing import Any
 
 from emccdproc.io.belonging import unit_of
 from emccdproc.io.dialects import SETTING_KEYS, any_case, lookup
 from emccdproc.io.extensions import DETECTOR_KEYS
-from emccdproc.io.folders import is_ours
-from emccdproc.io.labels import FILTER_KEYS, TYPE_KEYS, numbered_stem, same_target
+from emccdproc.io.folders import is_ours, without_copies
+from emccdproc.io.labels import FILTER_KEYS, TYPE_KEYS, numbered_stem, plain_target, same_target
 from emccdproc.io.parts import NoFramesError, Part
 from emccdproc.io.selection import Selection, card_of
 from emccdproc.io.sources import Source, describe
@@ -35,25 +35,40 @@ class Inventory:
 
 def inventory(files: Iterable[Path], selection: Selection, frame_rows: int | None) -> Inventory:
     """Read the headers of some files, and group those parts that the user's selection picks."""
-    found, source = Inventory(), Source(frame_rows, enough=lambda _: True)
-    by_traits: dict[Any, list[list[Part]]] = {}
-    for path in files:
-        try:
-            parts = source.in_file(path)
-        except (ValueError, OSError) as error:
-            found.errors.append(str(error))
-            continue
-        frames = [p for p in parts if not isinstance(p, NoFramesError) and not is_ours(p)]
-        if not frames:
-            found.passed_over.append(path)
-        for part in filter(selection.picks, frames):
-            alike = by_traits.setdefault(_traits(describe(part)), [])
-            group = next((each for each in alike if _same_target(each[0], part)), None)
-            if group is None:
-                alike.append(group := [])
-                found.groups.append(group)
-            group.append(_with_few_cards(part, selection))
+    found, picked = Inventory(), set[str]()
+    source = Source(frame_rows, enough=lambda part: not _may_be_amplifier(part))
+
+    def parts() -> Iterator[Part]:
+        for path in files:
+            try:
+                held = source.in_file(path)
+            except (ValueError, OSError) as error:
+                found.errors.append(str(error))
+                continue
+            frames = [p for p in held if not isinstance(p, NoFramesError) and not is_ours(p)]
+            if not frames or any(map(selection.picks, frames)):
+                picked.add(str(path))
+            yield from filter(selection.picks, frames)
+
+    # By all that a group's parts share, with their target's name; and the last group without it.
+    by_name: dict[Any, list[Part]] = {}
+    latest: dict[Any, list[Part]] = {}
+    for part in without_copies(parts()):
+        traits, target = _traits(describe(part)), part.labels.target
+        group = by_name.get(name := (traits, target and plain_target(target.value)))
+        if group is None and traits in latest and _same_target(latest[traits][-1], part):
+            group = latest[traits]
+        if group is None:
+            found.groups.append(group := [])
+        by_name[name] = latest[traits] = group
+        group.append(_with_few_cards(part, selection))
+    grouped = {part.plain_name for group in found.groups for part in group}
+    found.passed_over = sorted(map(Path, picked - grouped))
     return found
+
+
+def _may_be_amplifier(part: Part) -> bool:
+    return any(key in part.header for key in ("EXTNAME", *DETECTOR_KEYS))
 
 
 def _traits(part: Part) -> tuple[Any, ...]:
@@ -81,7 +96,7 @@ def _values(group: list[Part], key: str) -> list[str] | None:
     if key == "FRAME" and group[0].labels.kind_card != (key, values[0]):
         return None
     if key == "OBJECT" and len(values) > 1:
-        stems = {numbered_stem(values[0], value) for value in values[1:]}
+        stems = {numbered_stem(*pair) for pair in pairwise(values)}
         if len(stems) == 1 and (stem := stems.pop()):
             return [glob.escape(stem) + "*"]
     return values if len(values) <= _MOST_ALTERNATIVES else None
@@ -114,12 +129,16 @@ def selection_for(group: list[Part], groups: list[list[Part]], given: Selection)
     # Files with other channels can stay. One without channels must not be asked for this one.
     picking = Selection({}, channel)
     others = [part for part in others if picking.picks(part) or "channel" not in part.view]
+    if kind is not None and kind.key == "FILE" and "FILE" not in cards:
+        by_name = Selection({"FILE": [kind.value]})
+        if len(left := list(filter(by_name.has_cards, others))) < len(others):
+            cards["FILE"], others = [kind.value], left
     present = {key for part in group for key in part.header}
     # One file is more simply named than described.
     keys = _KEYS if group[0].name != group[-1].name else (*_LABELS, "FILE", *_KEYS)
     for key in sorted(keys, key=lambda key: key not in {*present, "NAXIS1", "NAXIS2", "FILE"}):
         # The type is named even where it is not needed, since more files may come.
-        wanted = kind is not None and key == kind.key and len(groups) > 1
+        wanted = kind is not None and key == kind.key != "FILE" and len(groups) > 1
         if (others or wanted) and (values := _values(group, key)):
             left = list(filter(Selection({key: values}).has_cards, others))
             if wanted or len(left) < len(others):

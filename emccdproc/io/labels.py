@@ -20,10 +20,13 @@ KINDS = {
     "light": re.compile("light|obj|sci|target|standard|std|sky"),
 }
 _NO_TYPE = ("none", "unknown", "undefined", "na", "n/a")
-_TYPE_AS_TARGET = re.compile(r"(dark|bias|zero|(dome|sky)?[ _-]?flat)s?([ _-]*\d+)?")
+_TYPE_AS_TARGET = re.compile(r"(dark|bias|zero|(dome|sky)?[ _-]?flat)s?([_-].*| *\d.*)?")
+_TYPE_IN_NAME = re.compile(r"(?<![a-z])(dark|bias|flat)(?:s|es)?(?![a-z])")
 _NUMBERED = re.compile(r"(.+?)([_. #-]+)(\d+)")
 #: The name of a catalogue, after which a number is the object's and no counter.
-_CATALOGUE = re.compile(r"[a-z]{1,3}")
+_CATALOGUE = re.compile(r"[a-z]{1,3}|.*dr\d")
+#: A counter has at least so many digits, and moves by no more than this even if files are missing.
+_COUNTER_DIGITS, _COUNTER_STEP = 3, 10
 
 
 class Label(NamedTuple):
@@ -59,6 +62,8 @@ def labels_of(header: Header) -> Labels:
     kinds = ((kind, c) for c in typed for kind in KINDS if KINDS[kind].search(c.value.lower()))
     named = (c for c in typed if c.key != "FRAME" and c.value.lower() not in _NO_TYPE)
     kind, card = next(chain(kinds, ((c.value.lower(), c) for c in named)), (None, None))
+    if kind is None and target and target.value.lower() not in _NO_TYPE:
+        kind, card = "light", target
     # With the shutter closed, it does not matter what the telescope and the filters were doing.
     if kind in UNLIT:
         return Labels(kind, card)
@@ -66,18 +71,35 @@ def labels_of(header: Header) -> Labels:
     return Labels(kind, card, filters, None if kind == "flat" else target)
 
 
+def with_kind_of_name(labels: Labels, name: str) -> Labels:
+    """Take the type from a file's name. Many programs, Solis among them, have no card for it."""
+    # The name of the last target often stays in the header of the darks.
+    stated = labels.kind_card not in (None, labels.target)
+    if stated or (word := _TYPE_IN_NAME.search(name.lower())) is None:
+        return labels
+    return labels._replace(kind=word[1], kind_card=Label("FILE", f"*{word[1]}*"))
+
+
 def numbered_stem(first: str, second: str) -> str | None:
     """Return what two names share if they differ only in a counter, as M31_001 and M31_002 do."""
     ours, theirs = (_NUMBERED.fullmatch(name.casefold()) for name in (first, second))
     if not ours or not theirs or ours.group(1, 2) != theirs.group(1, 2):
         return None
-    padded = "0" in (ours[3][0], theirs[3][0])
-    numbered_already = ours[2] == "_" and any(map(str.isdigit, ours[1]))
-    counts = numbered_already or (padded and not _CATALOGUE.fullmatch(ours[1]))
-    return first[: ours.start(3)] if counts else None
+    stem, separator, digits = ours.groups()
+    numbered_already = any(map(str.isdigit, stem)) and " " not in separator
+    padded = "0" in (digits[0], theirs[3][0]) or (
+        numbered_already and len(digits) >= _COUNTER_DIGITS
+    )
+    counts = padded and abs(int(digits) - int(theirs[3])) <= _COUNTER_STEP
+    counts |= numbered_already and separator == "_"
+    return first[: ours.start(3)] if counts and not _CATALOGUE.fullmatch(stem) else None
+
+
+def plain_target(name: str) -> str:
+    """Return a target's name without the case and the spaces in which observers differ."""
+    return re.sub(r"[\s_]", "", name.casefold())
 
 
 def same_target(first: str, second: str) -> bool:
     """Tell whether two names are of one target, whatever their case, spaces and counters."""
-    ours, theirs = (re.sub(r"[\s_]", "", name.casefold()) for name in (first, second))
-    return ours == theirs or numbered_stem(first, second) is not None
+    return plain_target(first) == plain_target(second) or numbered_stem(first, second) is not None

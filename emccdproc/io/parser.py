@@ -10,14 +10,13 @@ from emccdproc._utils import Frames, check_count, warn
 from emccdproc.io.belonging import Company, unit_of
 from emccdproc.io.cube import FrameCube
 from emccdproc.io.fits_cards import Cards
+from emccdproc.io.folders import without_copies
 from emccdproc.io.parts import ArrayPart, Part, naming_damage
-from emccdproc.io.placing import dithering, placed
+from emccdproc.io.placing import DITHERED, dither_of, dithering, placed
 from emccdproc.io.provenance import header_and_wcs
 from emccdproc.io.selection import Selection
 from emccdproc.io.sources import Source, describe
 from emccdproc.io.stack import OpenFrames, Stack
-
-__all__ = ["open_frames", "open_stack", "read_frames", "unit_of"]
 
 
 def open_stack(
@@ -26,15 +25,19 @@ def open_stack(
 ) -> Stack:  # fmt: skip
     """Return the stack for any accepted input, having read no pixels of a file."""
     selection = Selection.checked(select, channel)
-    if isinstance(frames, OpenFrames | Stack):
-        if selection:
-            raise ValueError("These frames are open already. Select among the files themselves.")
-        return frames if isinstance(frames, Stack) else frames.stack
+    if isinstance(frames, OpenFrames | Stack) and not selection:
+        return frames if isinstance(frames, Stack) else frames.take()
     if frame_rows is not None:
         frame_rows = check_count("frame_rows", frame_rows)
     streaming = isinstance(frames, Iterator)
-    source = Source(frame_rows, streaming, lambda part: not selection.has_cards(part))
-    chosen = whole_frames(selection.among(source.parts(frames)), partial)
+    source = Source(
+        frame_rows,
+        streaming,
+        partial or bool(selection),
+        selection.rejects_file,
+        selection.has_name,
+    )
+    chosen = _whole(without_copies(selection.among(source.parts(frames))), partial)
     parts = placed(_consistent(chosen, Company(selection.accepted)))
     first = next(parts, None)
     if first is None:
@@ -135,11 +138,13 @@ def read_frames(source: Frames, *, partial: bool = False, frame_rows: int | None
     mask, unit = None if chunk.mask is None else chunk.mask.copy(), unit_of(stack.first)
     errors = None if chunk.sigma is None else StdDevUncertainty(chunk.sigma)
     cube = FrameCube(data, uncertainty=errors, mask=mask, unit=unit, meta=header, wcs=wcs)
+    if any(map(dither_of, seen)):
+        cube.meta[DITHERED] = True, "the WCS of its files differed"
     cube.keep_times(seen, np.asarray(chunk.time), chunk.exposure)
     return cube
 
 
-def whole_frames(parts: Iterator[Part], partial: bool) -> Iterator[Part]:
+def _whole(parts: Iterator[Part], partial: bool) -> Iterator[Part]:
     """Refuse a file that was cut short, unless its whole frames are wanted."""
     name, before = None, 0
     for part in parts:

@@ -5,7 +5,7 @@ import gzip
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -79,6 +79,11 @@ class Part:
     def plain_name(self) -> str:
         """The name without the quotes that it has in messages, if it is a file's."""
         return self.name[1:-1] if self.name[0] == self.name[-1] == "'" else self.name
+
+    def without_pixels(self) -> "Part":
+        """Return all that is known of the frames, in a part that keeps no array alive."""
+        known = {each.name: getattr(self, each.name) for each in fields(Part)}
+        return replace(Part(**known), mask=None, uncertainty=None)
 
     def open(self) -> AbstractContextManager[Reader]:
         """Give a function that returns the frames from ``start`` up to ``stop``."""

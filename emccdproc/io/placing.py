@@ -14,6 +14,8 @@ from emccdproc.io.timekeeper import Timekeeper
 
 Step = Callable[[Part], Part]
 
+#: The card of a cube from `read_frames` that holds frames of several pointings.
+DITHERED = "EMDITHER"
 #: Each sample lands in the nearest pixel, so a smaller offset would move none.
 _HALF_PIXEL = 0.5
 
@@ -104,12 +106,22 @@ class Aligning(_Once):
         self._upsample = upsample
 
     def __call__(self, part: Part) -> Part:
+        if DITHERED in (part.header or ()):
+            raise ValueError(
+                f"{part.name} was loaded from files of several pointings, and has only the first "
+                "one's WCS. For shifts='wcs', pass the files themselves."
+            )
         if (offset := part.offset_on_sky) is None:
             raise ValueError(
                 f"shifts='wcs' needs a celestial WCS in every file, and {part.name} has none that "
                 "can be read. Solve its astrometry, or give the shifts as numbers."
             )
-        if math.isfinite(offset.residual) and offset.residual > _HALF_PIXEL:
+        if any(abs(d) >= size for d, size in zip(offset.shift, part.shape, strict=True)):
+            raise ValueError(
+                f"By its WCS, {part.name} shows no part of the first frames' field, so it cannot "
+                "be aligned with them. Count each target on its own."
+            )
+        if offset.residual > _HALF_PIXEL:
             self.warn(
                 f"The WCS of {part.name} is turned or scaled against that of the first frames. "
                 f"Shifts align the centre, but leave the corners {offset.residual:.2g} pixels "

@@ -45,7 +45,7 @@ def parsed_wcs(header: Header) -> Any:
         warnings.simplefilter("ignore", FITSFixedWarning)
         try:
             return WCS(header, naxis=2)
-        except (ValueError, KeyError, MemoryError):
+        except (ValueError, KeyError, TypeError, MemoryError):
             return None
 
 

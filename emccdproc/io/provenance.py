@@ -149,7 +149,8 @@ def _put(header: Header, key: str, value: Any, comment: str = "") -> None:
         header.append((key, value, comment), end=True)
 
 
-def _clean_copy(meta: Header) -> Any:
+def clean_copy(meta: Header) -> Any:
+    """Return the cards as a header that can be written, without those about the stored array."""
     header = fits.Header()
     if not isinstance(meta, fits.Header):
         for key, value in (meta or {}).items():
@@ -170,7 +171,7 @@ def _clean_copy(meta: Header) -> Any:
 
 def header_and_wcs(meta: Header, wcs: Any) -> tuple[Any, Any]:
     """Return a header that can be written, and a WCS of the two image axes or None."""
-    header = _clean_copy(meta)
+    header = clean_copy(meta)
     flat = parsed_wcs(header) if wcs is None else image_wcs(wcs)
     if flat is not None:
         for key in [key for key in header if WCS_CARD.fullmatch(key)]:

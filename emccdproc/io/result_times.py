@@ -11,8 +11,9 @@ from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import header_info
 from emccdproc.io.instants import SECOND
 from emccdproc.io.parts import Part
+from emccdproc.io.span import Span
 from emccdproc.io.time_cards import IN_WCS, UNEVEN, cards_in, clock_of, is_lightfield
-from emccdproc.io.timekeeper import Span, Timekeeper
+from emccdproc.io.timekeeper import Timekeeper
 
 _MOMENTS = {"OBS": "start", "BEG": "start", "AVG": "mean time", "END": "end"}
 #: Cards that would still describe the first frame alone.
@@ -28,6 +29,9 @@ def record_times(header: Header, wcs: Any, span: Span | None, clock: Clock | Non
     if span is None or clock is None:
         for key in _OF_FIRST_FRAME:
             header.remove(key, ignore_missing=True, remove_all=True)
+        if clock and clock.origin is not None and clock_of(header, 1, None).origin is None:
+            header["DATE-OBS"] = instants.to_text(clock.origin), "start of the exposures"
+            _record_scale(header, clock)
     else:
         _record_span(header, span, clock)
     _copy_to_wcs(header, wcs)
@@ -43,7 +47,10 @@ def _copy_to_wcs(header: Header, wcs: Any) -> None:
 
 
 def _record_span(header: Header, span: Span, clock: Clock) -> None:
-    moments = {"start": span.start, "mean time": span.middle, "end": span.end}
+    # A frame of unknown exposure is taken to fill its cycle.
+    unknown = header_info(header).exposure is None and clock.middles is None
+    half = round((clock.cycle or 0) * SECOND / 2) * unknown
+    moments = {"start": span.start - half, "mean time": span.middle, "end": span.end + half}
     for which, moment in _MOMENTS.items():
         if which != "BEG" or "DATE-BEG" in header or "MJD-BEG" in header:
             instant = moments[moment]
@@ -53,11 +60,18 @@ def _record_span(header: Header, span: Span, clock: Clock) -> None:
     if "TIME-OBS" in header:
         header["TIME-OBS"] = header["DATE-OBS"].partition("T")[2]
     if "TELAPSE" in header:
-        header["TELAPSE"] = (span.end - span.start) / SECOND, "[s] from DATE-OBS to DATE-END"
+        header["TELAPSE"] = (
+            (span.end - span.start + 2 * half) / SECOND,
+            "[s] from DATE-OBS to DATE-END",
+        )
     if "XPOSURE" in header:
         header["XPOSURE"] = float(f"{span.weight:.12g}"), "[s] total exposure"
     if "TIMEUNIT" in header:
         header["TIMEUNIT"] = "s"
+    _record_scale(header, clock)
+
+
+def _record_scale(header: Header, clock: Clock) -> None:
     known = clock.zone_known
     header["TIMESYS"] = ("UTC", "scale of the dates") if known else ("LOCAL", "the zone is unknown")
 
@@ -70,10 +84,18 @@ def _departure(header: Header, times: PerFrame) -> float:
     return math.inf if stated is None else float(np.abs(stated - times).max())
 
 
-def record_series(header: Header, wcs: Any, times: PerFrame, clock: Clock) -> bool:
-    """Bring a cube's header as near to its frames' times as cards can. Tell if it has changed."""
+def record_series(header: Header, wcs: Any, clock: Clock) -> bool:
+    """Bring a cube's header as near to the clock of its frames as cards can. Tell if it changed."""
+    changed = False
+    if clock.exposures is not None and np.isfinite(mean := float(clock.exposures.mean())):
+        stated = header_info(header, len(clock.exposures)).exposure
+        if changed := stated is None or not math.isclose(mean, stated):
+            header["EXPTIME"] = float(f"{mean:.12g}"), "[s] mean exposure of a frame"
+    if clock.origin is None or clock.middles is None:
+        return changed
+    times = clock.origin + np.rint(clock.middles * SECOND).astype(np.int64)
     if _departure(header, times) <= _CARD_STEP:
-        return False
+        return changed
     exposure = header_info(header, len(times)).exposure or 0.0
     exposures = np.full(len(times), exposure) if clock.exposures is None else clock.exposures
     record_times(header, wcs, Span.of(times, exposures), clock)
@@ -83,7 +105,7 @@ def record_series(header: Header, wcs: Any, times: PerFrame, clock: Clock) -> bo
     _copy_to_wcs(header, wcs)
     if is_lightfield(header):
         header["DATE-BEG"] = header["DATE-OBS"]
-    if len(times) > 1:
+    if len(times) > 1 and _departure(header, times) > _CARD_STEP:
         cycle = float(np.ptp(times)) / (len(times) - 1) / SECOND
         header["KCT"] = cycle, "[s] mean step from frame to frame"
         # A camera's clock and its stamps jitter by far less than a tenth of a frame.

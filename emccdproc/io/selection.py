@@ -10,6 +10,7 @@ from itertools import groupby
 from typing import Any, Self
 
 from emccdproc.io.dialects import any_case, lookup, number
+from emccdproc.io.labels import TYPE_KEYS
 from emccdproc.io.parts import Part
 
 #: The value that matches everything, and so says that frames may differ in it.
@@ -80,6 +81,15 @@ class Selection:
             for key, values in self.cards.items()
         )
 
+    def has_name(self, name: str) -> bool:
+        """Tell whether a file of this name may be picked."""
+        return any(matches(name, wanted) for wanted in self.cards.get("FILE", [ANY]))
+
+    def rejects_file(self, part: Part) -> bool:
+        """Tell whether a part has the wrong name, type or target, which hold for its whole file."""
+        keys = self.cards.keys() & {"FILE", "OBJECT", *TYPE_KEYS}
+        return not Selection({key: self.cards[key] for key in keys}).has_cards(part)
+
     def _has_channel(self, part: Part) -> bool:
         if isinstance(self.channel, str):
             return matches(part.channel_name, self.channel)
@@ -105,6 +115,10 @@ class Selection:
 
     def _with_cards(self, parts: Iterable[Part], seen: dict[str, Any]) -> Iterator[Part]:
         for part in parts:
+            if part.described and self:
+                raise ValueError(
+                    "These frames are open already. Select among the files themselves."
+                )
             if self.has_cards(part):
                 yield part
                 continue

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from emccdproc._utils import Frames
+from emccdproc._utils import Frames, warn
 from emccdproc.io.cube import FrameCube
 from emccdproc.io.dialects import AnyCase, header_info, lookup
 from emccdproc.io.extensions import frames_among
-from emccdproc.io.fits_cards import Cards
-from emccdproc.io.folders import Originals, files_in, is_ours
+from emccdproc.io.fits_cards import Cards, with_inherited
+from emccdproc.io.folders import files_in, is_ours
 from emccdproc.io.formats.recognition import parts_of_file
-from emccdproc.io.labels import labels_of
+from emccdproc.io.labels import labels_of, with_kind_of_name
 from emccdproc.io.parts import ArrayPart, NoFramesError, Part, frames_and_shape, naming_damage
 from emccdproc.io.pointing import pointing_of
 from emccdproc.io.stack import OpenFrames, Stack
@@ -33,9 +33,12 @@ class Source:
     frame_rows: int | None = None
     #: Whether arrays are copied. A generator may fill one buffer again and again.
     copy: bool = False
-    #: Tells of a file's first image whether the rest of a compressed file can be left unread.
+    #: Whether an empty file, as a recorder leaves when it crashes, is passed over with a warning.
+    lenient: bool = False
+    #: Tells of a large compressed file's first cube whether the rest can be left unread.
     enough: Callable[[Part], bool] | None = None
-    originals: Originals = field(default_factory=Originals)
+    #: Tells by its name whether a file is wanted, and so whether damage to it matters.
+    wanted: Callable[[str], bool] = lambda _: True
 
     def parts(self, frames: Frames) -> Iterator[Part]:
         """Yield the parts. Our own results and tables count only where there is nothing else."""
@@ -58,7 +61,7 @@ class Source:
         elif isinstance(source, NDData) or hasattr(source, "dtype"):
             yield self._array_part(source, name)
         elif isinstance(source, OpenFrames | Stack):
-            stack = source if isinstance(source, Stack) else source.stack
+            stack = source if isinstance(source, Stack) else source.take()
             yield from map(copy.copy, stack.all_parts())
         elif hasattr(source, "files_filtered"):
             yield from self._in_collection(source)
@@ -78,12 +81,18 @@ class Source:
             )
 
     def in_file(self, path: Path) -> list[Part] | list[NoFramesError]:
-        """Return a file's parts, which a copy of an earlier file lacks, or why it has none."""
+        """Return a file's parts, or why it has none."""
         try:
-            parts = parts_of_file(path, self.frame_rows, self.enough)
+            return parts_of_file(path, self.frame_rows, self.enough)
         except NoFramesError as error:
             return [error]
-        return [] if self.originals.has_copy_of(path, parts) else parts
+        except (ValueError, OSError):
+            if not self.wanted(path.name):
+                return []
+            if not (self.lenient and path.is_file() and not path.stat().st_size):
+                raise
+            warn(f"'{path}' is empty, and is passed over. Copy it again, or remove it.")
+            return []
 
     def _in_collection(self, collection: Any) -> Iterator[Part | NoFramesError]:
         # The default, 0, is no choice: many cameras leave the primary HDU empty.
@@ -105,10 +114,7 @@ class Source:
         images = []
         for index, hdu in enumerate(hdus):
             if hdu.is_image and np.ndim(hdu.data) > 1:
-                header = hdu.header.copy()
-                inherited = hdus[0].header.copy(strip=True)
-                inherited.remove("EXTNAME", ignore_missing=True)
-                header.extend(inherited if index else (), unique=True)
+                header = with_inherited(hdu.header, hdus[0].header) if index else hdu.header
                 images.append(self._array_part(NDData(hdu.data, meta=header), name))
                 images[-1].channel = index
         with naming_damage(name):
@@ -164,6 +170,8 @@ def describe(part: Part) -> Part:
     if not isinstance(header, Cards):
         header = AnyCase(header or {}, cards_in(part.wcs))
     part.info, part.labels = header_info(header, n_frames), labels_of(header)
+    if part.name != part.plain_name:
+        part.labels = with_kind_of_name(part.labels, os.path.basename(part.plain_name))
     part.clock = part.clock or clock_of(header, n_frames, part.info.exposure)
     part.pointing, part.described = pointing_of(header, part.wcs), True
     return part

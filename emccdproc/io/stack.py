@@ -121,6 +121,12 @@ class Stack:
         self.shape = self.first.shape
         self.n_frames = None if stream else sum(part.n_frames for part in parts)
 
+    @property
+    def name(self) -> str:
+        """What to call all the frames in a message."""
+        several = self.first.name != self.first.plain_name and len({p.name for p in self.parts}) > 1
+        return f"{self.first.name} and the other files" if several else self.first.name
+
     def all_parts(self) -> Iterator[Part]:
         """Yield the parts. That uses up a stream."""
         return chain(self.parts, self._stream or ())
@@ -172,8 +178,7 @@ class Stack:
         """Return the stack that enters each part in ``seen``, without its frames."""
 
         def note(part: Part) -> Part:
-            known = {name: getattr(part, name) for name in ("info", "clock", "times", "exposures")}
-            seen.append(Part(part.name, part.n_frames, part.shape, **known))
+            seen.append(part.without_pixels())
             return part
 
         return self.mapped(note)
@@ -249,24 +254,33 @@ class OpenFrames:
     """Frames that are not loaded yet, from `open_frames`."""
 
     def __init__(self, stack: Stack) -> None:
-        self.stack = stack
+        self._stack, self._used_up = stack, False
+
+    def take(self) -> Stack:
+        """Return the stack for one step. A generator's serves only once."""
+        if self._used_up:
+            raise ValueError(
+                "These frames are a generator that has been used already. Open a list."
+            )
+        self._used_up = self._stack.n_frames is None
+        return self._stack
 
     @property
     def shape(self) -> tuple[int | None, int, int]:
         """The numbers of frames, rows and columns. A generator has None for its frames."""
-        return (self.stack.n_frames, *self.stack.shape)
+        return (self._stack.n_frames, *self._stack.shape)
 
     def __len__(self) -> int:
-        if self.stack.n_frames is None:
+        if self._stack.n_frames is None:
             raise TypeError("A generator's frames have no length. Open a list of them.")
-        return self.stack.n_frames
+        return self._stack.n_frames
 
     def __bool__(self) -> bool:
         return True
 
     def __repr__(self) -> str:
         n_frames, height, width = self.shape
-        first = self.stack.first.name
+        first = self._stack.first.name
         return f"<{n_frames or 'a stream of'} frames of {width} x {height} pixels, from {first} on>"
 
 

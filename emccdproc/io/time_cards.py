@@ -10,7 +10,7 @@ from emccdproc._utils import Header
 from emccdproc.io import instants
 from emccdproc.io.clock import Clock
 from emccdproc.io.dialects import is_nuvu, lightfield, lookup, number, standard_seconds
-from emccdproc.io.instants import DAY, SECOND, Instant
+from emccdproc.io.instants import DAY, LONGEST_SERIES, SECOND, Instant
 
 #: Cards with the time of day, for a ``DATE-OBS`` without it. Gemini's ``UTC`` is the end.
 TIMES_OF_DAY = ("OBSTIME", "TIME-OBS", "UTSTART", "UTTIME", "UTC", "UT")
@@ -44,6 +44,7 @@ class _Moment(NamedTuple):
     instant: Instant
     step: int
     key: str
+    doubt: str | None = None
 
 
 def _date(header: Header, key: str, scale: str, *times_of_day: str) -> _Moment | None:
@@ -69,16 +70,23 @@ def _mjd(header: Header, key: str, scale: str) -> _Moment | None:
 
 
 def _standard(header: Header, which: str, scale: str, span: int = 0) -> _Moment | None:
-    """Return a date or its twin in MJD, which wins unless it lies within ``span`` after it."""
+    """
+    Return a date, or its twin in MJD if that only has more digits.
+
+    The standard lets the twin win a conflict. But cameras put the middle or the end of their
+    ``span`` there, and it goes stale when a user corrects the date.
+    """
     date, mjd = _date(header, f"DATE-{which}", scale), _mjd(header, f"MJD-{which}", scale)
     if date is None or mjd is None:
         return date or mjd
-    if abs(mjd.instant - date.instant) <= mjd.step:
+    if mjd.step < (later := mjd.instant - date.instant) < date.step:
+        return mjd
+    if -(leeway := mjd.step + _SAME_FRAME) < later < span + leeway:
         return date
-    return date if date.step < mjd.instant - date.instant <= span + mjd.step else mjd
+    return date._replace(doubt=f"has a {date.key}, which is used, that its {mjd.key} contradicts")
 
 
-def _start(header: Header, scale: str, span: int) -> _Moment | None:
+def _start(header: Header, scale: str, exposure: int, span: int) -> _Moment | None:
     """Return the start of a series that lasts ``span``, from the most definite card."""
     if (gps := _date(header, "GPSSTART", "UTC")) and _is_triggered(header, default=True):
         return gps
@@ -92,10 +100,16 @@ def _start(header: Header, scale: str, span: int) -> _Moment | None:
     observed = observed or _date(header, "UTDATE", "UTC", *TIMES_OF_DAY)
     for which, lead in ("AVG", span // 2), ("END", span):
         definite = _standard(header, which, scale)
-        # DATE-OBS need not be the start, and is none if it repeats the middle or the end.
-        if definite and (not observed or abs(definite.instant - observed.instant) < lead // 2):
+        if definite and (not observed or _repeats(observed, definite, exposure)):
             return definite._replace(instant=definite.instant - lead)
     return observed
+
+
+def _repeats(observed: _Moment, definite: _Moment, exposure: int) -> bool:
+    """Tell whether DATE-OBS is a middle or an end, by cards that are fine enough to show it."""
+    return (
+        abs(definite.instant - observed.instant) <= max(observed.step, definite.step) < exposure / 4
+    )
 
 
 def _is_triggered(header: Header, *, default: bool = False) -> bool:
@@ -166,8 +180,8 @@ def _lightfield_series(header: Header, clock: Clock, n_frames: int) -> Clock:
 
 
 def _nanoseconds(seconds: float) -> int:
-    """Convert a length of time. One of over a year is a damaged card, and would overflow."""
-    return round(seconds * SECOND) if 0 < seconds * SECOND < 365 * DAY else 0
+    """Convert a length of time, or return 0 for that of a damaged card."""
+    return round(seconds * SECOND) if 0 < seconds < LONGEST_SERIES else 0
 
 
 def clock_of(header: Header, n_frames: int, exposure: float | None) -> Clock:
@@ -180,23 +194,30 @@ def clock_of(header: Header, n_frames: int, exposure: float | None) -> Clock:
     # The standard lets a scale name its realisation, as in TT(TAI).
     zone_known = (scale := scale.partition("(")[0]) in instants.SCALES
     scale, cycle = scale if zone_known else "UTC", _stated_cycle(header, exposure)
-    start = _start(header, scale, _nanoseconds((described - 1) * (cycle or exposure) + exposure))
+    span = (described - 1) * (cycle or exposure) + exposure
+    start = _start(header, scale, _nanoseconds(exposure), _nanoseconds(span))
     if not cycle and described > 1:
         cycle = _spanned_cycle(header, start, scale, exposure, described)
     doubt = None
+    if is_nuvu(header) and not cycle and (wait := number(lookup(header, "WAIT_TIM"))):
+        cycle = exposure + wait / 1000
+        doubt = "waits between its frames, so its cycle lacks the readout time" * (described > 1)
     if uneven := number(lookup(header, UNEVEN)):
         doubt = (
             f"no longer has the times of its frames, which were up to {uneven:.3g} s off even steps"
         )
     elif described > 1 and _is_triggered(header) and not lookup(header, "GPS-INT"):
         doubt = "was triggered from outside, so its frames may be further apart than it says"
-    clock = Clock(cycle=cycle if _nanoseconds(cycle or 0) else None, cycle_doubt=doubt)
+    clock = Clock(cycle=cycle if _nanoseconds(cycle or 0) else None, cycle_doubt=doubt or None)
     if start is None:
         clock = _written(header, clock)
         if clock.origin is None and n_frames == 1 and (host := number(lookup(header, "HOSTTIME"))):
             return replace(clock, middles=np.array([host / 1000 + exposure / 2]), source="HOSTTIME")
         return clock
-    clock = replace(clock, origin=start.instant, zone_known=zone_known, source=start.key)
+    clock = replace(
+        clock, origin=start.instant, step=start.step, zone_known=zone_known, source=start.key,
+        start_doubt=start.doubt,
+    )  # fmt: skip
     if start.key == "DATE-OBS" and is_lightfield(header):
         return _lightfield_series(header, clock, n_frames)
     return clock

@@ -251,7 +251,7 @@ def measure(
     total = runner.total(
         stack, _MeasuringPass(_Light(calibration, sky), tracker, guiding.quality, numbers)
     )
-    total.log.warn(stack.first.name)
+    total.log.warn(stack.name)
     rows = np.concatenate(total.rows)
     rows = rows[np.argsort(rows[:, 0])]
     ranked = _ranked(rows[:, 3], rows[:, 4], per_flux=not callable(guiding.quality))

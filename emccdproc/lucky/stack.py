@@ -12,7 +12,8 @@ from emccdproc._utils import Frames, Region
 from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.camera.model import ModelOrPath
-from emccdproc.io.parser import open_stack, unit_of
+from emccdproc.io.belonging import unit_of
+from emccdproc.io.parser import open_stack
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.lucky.measure import GuideOptions, measure
 from emccdproc.lucky.plain import shift_and_add

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from emccdproc._utils import Array, Frames, Region
+from emccdproc._utils import Array, Frames, PerFrame, Region
 from emccdproc._utils.warning import without_warnings
 from emccdproc.accumulate.runner import Progress, Runner
 from emccdproc.calibration.bad_frames import (
@@ -135,14 +135,26 @@ def log_of(
     if calibration is not None:
         zero, sky, gain = _settled(calibration, pieces, frame, zero, sky, steps, flags == GOOD)
     files = np.repeat([part.plain_name for part in seen], [part.n_frames for part in seen])
-    times = [np.full(p.n_frames, UNKNOWN) if p.times is None else p.times for p in seen]
-    time, flag = to_time(np.concatenate(times)), np.array(FLAGS)[flags.astype(int)]
+    time, flag = (
+        to_time(np.concatenate(list(map(_times, seen)))),
+        np.array(FLAGS)[flags.astype(int)],
+    )
     meta = {"EMFILE": "log", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
     meta["EMTIMSRC"] = placer.timekeeper.source
     return Table(
         [frame, files, time, exposure, zero, sky, gain, flag], names=list(_DESCRIPTIONS),
         units=_UNITS, descriptions=_DESCRIPTIONS, meta=meta,
     )  # fmt: skip
+
+
+def _times(part: Part) -> PerFrame:
+    """Return the instants of a part's frames. A start without a cycle gives only the first."""
+    if part.times is not None:
+        return part.times
+    times = np.full(part.n_frames, UNKNOWN)
+    if part.clock and part.clock.origin is not None and part.n_frames > 1:
+        times[0] = part.clock.origin
+    return times
 
 
 def _add_rows(

@@ -87,7 +87,7 @@ def job_for(
     estimator = estimator_for(method, calibration.grid)
     own_term = estimator.term if estimator.has_own_sum else None
     accumulator = Accumulator(calibration, geometry, estimator.kinds, own_term)
-    return Job(stack, runner, Counting(stack.first.name, method, accumulator))
+    return Job(stack, runner, Counting(stack.name, method, accumulator))
 
 
 @contextmanager

@@ -32,7 +32,7 @@ from emccdproc.io.instants import UNKNOWN
 from emccdproc.io.parts import Part
 from emccdproc.io.provenance import header_and_wcs, record_count, record_grid
 from emccdproc.io.result_times import record_times
-from emccdproc.io.timekeeper import Span
+from emccdproc.io.span import Span
 from emccdproc.products.cards import count_cards, frame_cards
 from emccdproc.products.warnings import (
     LARGEST_SHARED_ERROR,

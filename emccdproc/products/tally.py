@@ -10,6 +10,7 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from emccdproc._utils import Frames, Image, Region, check_choice, warn
+from emccdproc._utils.warning import without_warnings
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.driver import Binning, Bins, BinSums
 from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
@@ -107,12 +108,21 @@ class Tally:
         if a later one raises an error.
         """
         runner, stack = Runner(threads, progress, client), open_stack(frames)
-        if isinstance(shifts, str):
-            # These are offsets from the tally's first frame, so they follow from the placing.
-            stack = stack.mapped(self._placed).shifted(shifts, self._upsample)
+        # Whatever refuses these frames must do so before the tally has taken note of them.
+        if by_wcs := isinstance(shifts, str):
+            with without_warnings():
+                stack.shifted(shifts)
         else:
-            stack = stack.shifted(shifts).mapped(self._placed)
-            stack = stack.mapped(self._dithering) if shifts is None else stack
+            stack = stack.shifted(shifts)
+        with self._lock:
+            if self._first is not None:
+                check_alike(self._first, stack.first)
+            self._company.check_labels(stack.first.without_pixels())
+        stack = stack.mapped(self._placed)
+        if by_wcs:
+            stack = stack.shifted(shifts, self._upsample)
+        elif shifts is None:
+            stack = stack.mapped(self._dithering)
         done = 0
         onward = Runner(threads, lambda more, _: runner.report(done + more, stack.n_frames), client)
         for arrived in stack.as_they_arrive():
@@ -161,6 +171,7 @@ class Tally:
         if unlike := [key for key in ours if _comparable(ours[key]) != _comparable(theirs[key])]:
             raise ValueError(f"These tallies differ in {' and '.join(unlike)}. {remedy}")
         if other._first is not None:
+            total._company.check_labels(other._first)
             total._accept(other._first, other._settings)
             located = replace(other._first, offset_on_sky=total._placer.offset(other._first))
             dithering("Make it with first.empty_copy(), and add frames with shifts='wcs'.")(located)
@@ -203,14 +214,9 @@ class Tally:
         if self._first is None:
             self._geometry = Geometry(part.shape, self._upsample, self._flat)
             header, wcs = header_and_wcs(part.header, part.wcs)
-            self._first = Part(
-                part.name, 0, part.shape, header=header, info=part.info, unit=part.unit, wcs=wcs,
-                from_camera=part.from_camera, clock=part.clock, labels=part.labels,
-                pointing=part.pointing,
-            )  # fmt: skip
+            self._first = replace(part.without_pixels(), header=header, wcs=wcs)
             # The calibration compares the first frames with the darks.
             self._settings = dict(self._options.model.settings) | settings
-        self._company.check_labels(Part(part.name, 0, part.shape, labels=part.labels))
         check_alike(self._first, part)
         if changed := differences(settings, self._settings):
             warn(

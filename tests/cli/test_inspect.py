@@ -45,6 +45,8 @@ def test_the_options_that_are_listed_pick_each_group(tmp_path, capsys, seed):
         cards = {key: value for key, value in cards.items() if rng.random() < 0.85}
         width = rng.choice([8, 9], p=[0.8, 0.2])
         same = {k: v for k, v in cards.items() if k != "OBJECT" or cards.get("IMAGETYP") != "FLAT"}
+        if "OBJECT" in same:
+            same = {"IMAGETYP": "Light Frame"} | same
         for copy in range(rng.integers(1, 3)):
             path = tmp_path / f"night/f{n}_{copy}.fits"
             numbered = {k: v.format(copy) if k == "OBJECT" else v for k, v in cards.items()}

@@ -95,6 +95,14 @@ def test_the_wcs_is_true_whatever_has_aligned_the_files(tmp_path):
     assert_star_at(emccdproc.lucky_stack(paths, MODEL, keep=1, upsample=4), target, 4)
 
 
+def test_a_cube_of_dithered_files_cannot_be_aligned(tmp_path):
+    dithered(tmp_path, 0)
+    with pytest.warns(EMCCDWarning, match="The WCS of"):
+        cube = read_frames(tmp_path)
+    with pytest.raises(ValueError, match="pass the files themselves"):
+        bayes_photon_count(cube, MODEL, shifts="wcs")
+
+
 def test_tallies_of_other_pointings(tmp_path):
     dithered(tmp_path, 0)
     tallies = [Tally(MODEL), Tally(MODEL)]
@@ -111,6 +119,10 @@ def test_what_shifts_cannot_mend(tmp_path):
         bayes_photon_count([first, turned], MODEL, shifts="wcs")
     with pytest.raises(ValueError, match=r"c\.fits' has none"):
         bayes_photon_count([first, save(tmp_path / "c.fits", sky(20, 1))], MODEL, shifts="wcs")
+    for ra in (11, 190):
+        far = save(tmp_path / "d.fits", sky(20, 1), **sky_cards(ra, -40 if ra > 180 else 40))
+        with pytest.raises(ValueError, match="no part of the first"):
+            bayes_photon_count([first, far], MODEL, shifts="wcs")
     with pytest.raises(ValueError, match="'wcs'"):
         bayes_photon_count(first, MODEL, shifts="auto")
 

@@ -13,6 +13,7 @@ from astropy.table import Table
 
 import emccdproc
 from emccdproc import EMCCDWarning, Tally, bayes_photon_count, open_frames, read_frames
+from emccdproc.io.formats import fits as fits_format
 from tests.io.nights import header_of, noise, save, sky
 from tests.plain_camera import HIGH
 from tests.scenes import assert_same_image
@@ -36,7 +37,8 @@ def two_files(folder, first, second):
 @pytest.mark.parametrize(
     ("key", "one", "other"),
     [("IMAGETYP", "DARK", "Light Frame"), ("OBSTYPE", "OBJECT", "ZERO"), ("FRAME", "Flat", "Light"),
-     ("IMAGETYP", "Dark Flat", "Flat Field"), ("OBJECT", "dark_001", "skyflat")],
+     ("IMAGETYP", "Dark Flat", "Flat Field"), ("OBJECT", "dark_001", "skyflat"),
+     ("OBJECT", "bias_final", "M31")],
 )  # fmt: skip
 def test_frames_of_two_types_are_refused(tmp_path, key, one, other):
     two_files(tmp_path, {key: one}, {key: other})
@@ -53,13 +55,17 @@ def test_frames_of_two_types_are_refused(tmp_path, key, one, other):
         ({"IMAGETYP": "LIGHT"}, {"IMAGETYP": "object"}, None),
         ({"IMAGETYP": "LIGHT"}, {}, None),
         ({"IMAGETYP": "LIGHT"}, {"IMAGETYP": "FOCUS"}, "FOCUS"),
-        ({"OBJECT": "M31"}, {"OBJECT": "dark"}, "does not say what it is"),
+        ({"IMAGETYP": "dark"}, {}, "does not say what it is"),
         ({"FILTER": "r"}, {"FILTER": "R"}, "FILTER"),
         ({"OBJECT": "M31_099"}, {"OBJECT": "M31_100"}, None),
         ({"OBJECT": "Vega-001"}, {"OBJECT": "vega-002"}, None),
         ({"OBJECT": "HD 1234"}, {"OBJECT": "hd1234"}, None),
         *[({"OBJECT": f"{name}8"}, {"OBJECT": f"{name}9"}, "OBJECT")
           for name in ("M3", "NGC_700", "NGC 022", "K2-1", "WASP-1", "BD+20 30")],
+        ({"OBJECT": "M31-1000"}, {"OBJECT": "M31-1001"}, None),
+        ({"OBJECT": "Abell 0085"}, {"OBJECT": "Abell 0426"}, "OBJECT"),
+        ({"OBJECT": "Gaia DR3_123"}, {"OBJECT": "Gaia DR3_456"}, "OBJECT"),
+        ({"OBJECT": "OGLE-2016-BLG-0263"}, {"OBJECT": "OGLE-2016-BLG-1195"}, "OBJECT"),
         ({"EM_CGAIN": 1000}, {"EM_CGAIN": 3000}, "EM gain"),
         ({"FLIPX": 0}, {"FLIPX": 1}, "orientation"),
     ],
@@ -71,6 +77,21 @@ def test_unlike_files_get_a_warning(tmp_path, first, second, message):
         paths.insert(0, save(tmp_path / "c.fits", C))
     with pytest.warns(EMCCDWarning, match=message) if message else contextlib.nullcontext():
         open_frames(paths)
+
+
+def test_large_compressed_files_are_not_unpacked_in_vain(tmp_path, monkeypatch):
+    monkeypatch.setattr(fits_format, "_QUICKLY_UNPACKED", 0)
+    hdus = [fits.ImageHDU(data, header_of(AMP=name)) for data, name in ((A, "a"), (B, "b"))]
+    for kind in "dark", "light":
+        fits.HDUList([fits.PrimaryHDU(header=header_of(OBSTYPE=kind)), *hdus]).writeto(
+            f"{kind}.fits.gz"
+        )
+    unpacked, unpack = [], fits_format._unpack_to
+    monkeypatch.setattr(
+        fits_format, "_unpack_to", lambda *a: unpacked.append(a[0].name) or unpack(*a)
+    )
+    assert holds(tmp_path, B, select={"obstype": "light", "amp": "b"})
+    assert [name.endswith("dark.fits.gz") for name in unpacked] == [True, False, False, False]
 
 
 def test_a_tally_refuses_darks_after_lights():
@@ -104,6 +125,15 @@ def test_a_damaged_file_that_is_not_selected_does_no_harm(tmp_path, name):
         open_frames(tmp_path, select={"imagetyp": "light"})
 
 
+def test_an_empty_file(tmp_path):
+    save(tmp_path / "a.fits", A), (tmp_path / "b.fits").touch()
+    with pytest.raises(ValueError, match="holds nothing"):
+        open_frames(tmp_path)
+    with pytest.warns(EMCCDWarning, match="is empty"):
+        assert holds(tmp_path, A, partial=True)
+    assert holds(tmp_path, A, select={"file": "a*"})
+
+
 def test_open_frames_serve_every_step_more_than_once(tmp_path):
     frames = sky(40, 0)
     opened = open_frames(save(tmp_path / "a.fits", frames))
@@ -111,12 +141,25 @@ def test_open_frames_serve_every_step_more_than_once(tmp_path):
     assert_same_image(*(bayes_photon_count(each, HIGH.model) for each in (opened, frames)))
     assert len(emccdproc.frame_log(opened, HIGH.model)) == 40
     assert holds([opened, frames[:2], opened], frames, frames[:2], frames)
-    with pytest.raises(ValueError, match="open already"):
-        open_frames(opened, channel=1)
+    for source in (opened, [opened, opened]):
+        with pytest.raises(ValueError, match="open already"):
+            open_frames(source, select={"filter": ""})
     stream = open_frames(iter(frames))
     assert stream.shape == (None, 32, 32)
     with pytest.raises(TypeError, match="no length"):
         len(stream)
+    assert holds(stream, frames)
+    with pytest.raises(ValueError, match="used already"):
+        read_frames(stream)
+
+
+def test_a_files_name_hints_at_its_type(tmp_path):
+    for name, frames in ("Darks_01", A), ("m31_01", B), ("bias", C), ("markarian", C):
+        save(tmp_path / f"{name}.fits", frames)
+    with pytest.warns(EMCCDWarning, match="is named as a dark.*FILE=\\*dark\\*"):
+        open_frames(["Darks_01.fits", "m31_01.fits"])
+    assert holds(["bias.fits", "Darks_01.fits"], C, A)
+    assert holds("m*", B, C)
 
 
 def test_patterns(tmp_path):
@@ -132,11 +175,11 @@ def test_patterns(tmp_path):
 
 def test_a_flat_may_be_a_path_but_not_one_of_the_frames(tmp_path):
     frames, flat = sky(20, 0), np.random.default_rng(0).uniform(0.8, 1.2, (32, 32))
-    save(tmp_path / "a.fits", frames), save(tmp_path / "flat.fits", flat)
-    images = (bayes_photon_count(frames, HIGH.model, flat=each) for each in (flat, "flat.fits"))
+    save(tmp_path / "a.fits", frames), save(tmp_path / "response.fits", flat)
+    images = (bayes_photon_count(frames, HIGH.model, flat=each) for each in (flat, "response.fits"))
     assert_same_image(*images)
     with pytest.raises(ValueError, match="among the frames"):
-        bayes_photon_count(tmp_path, HIGH.model, flat="flat.fits")
+        bayes_photon_count(tmp_path, HIGH.model, flat="response.fits")
 
 
 @pytest.mark.parametrize("name", ["a.fits.gz", "a.fits.bz2", "a.fits.fz", "a.fz"])
@@ -151,6 +194,7 @@ def test_a_compressed_copy_counts_once(tmp_path, name):
     save(tmp_path / "a.fits", A), pack(A)
     assert holds(tmp_path, A)
     assert holds([name, "a.fits"], A)
+    assert holds(tmp_path, A, select={"file": name})
     pack(B)
     assert holds(tmp_path, A, B)
 

@@ -56,7 +56,7 @@ STARTS = {
     "MJD in TAI": {"MJD__OBS": START.tai.mjd, "TIMESYS": "tai"},
     "MJD-BEG": {"MJD__BEG": START.mjd, "DATE__OBS": at(0.5)},
     "DATE-BEG": {"DATE__BEG": at(0), "DATE__OBS": at(1)},
-    "the twin wins a conflict": {"DATE__OBS": at(-3600), "MJD__OBS": START.mjd},
+    "the first frame's middle": {"DATE__OBS": at(0), "DATE__AVG": at(0.05), "DATE__END": at(0.1)},
     "a rounded twin": {"DATE__OBS": at(0), "MJD__OBS": round(START.mjd, 5)},
     "a twin at the middle": {"DATE__OBS": at(0), "MJD__OBS": (START + 0.5 * u.s).mjd},
     "a twin of 0": {"DATE__OBS": at(0), "MJD__OBS": 0.0},
@@ -87,6 +87,11 @@ def test_the_start(cards, tmp_path):
     assert seconds(10, EXPTIME=0.1, **cards) == expected
     path = save(tmp_path / "a.fits", noise(10, 0), EXPTIME=0.1, **cards)
     assert (times_of(path) - START).sec == expected
+
+
+def test_a_twin_with_more_digits():
+    cards = {"DATE__OBS": "2026-03-01T02:00:00", "MJD__OBS": (START + 0.4 * u.s).mjd}
+    assert seconds(1, EXPTIME=0.2, **cards) == pytest.approx([0.5], abs=2e-6)
 
 
 def test_a_date_of_the_last_century():
@@ -156,6 +161,8 @@ def test_cards_that_astropy_has_moved_into_the_wcs(tmp_path):
 @pytest.mark.parametrize(
     ("cards", "message"),
     [({"TIMESYS": "LOCAL"}, "unknown zone"), ({"TRIGGER": "External", "KCT": 0.1}, "triggered"),
+     ({"MJD__OBS": START.mjd + 0.125}, "MJD-OBS contradicts"),
+     ({"EM_CGAIN": 3000, "WAIT_TIM": 150.0}, "lacks the readout time"),
      ({"TRIGGER": "External Start", "KCT": 0.1}, None)],
 )  # fmt: skip
 def test_doubts_are_said(cards, message):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
+from astropy.table import Table
 from astropy.time import Time
 from photutils.aperture import CircularAperture
 
@@ -209,3 +210,68 @@ def test_a_header_that_the_user_corrects_overrules_the_cubes_times(tmp_path):
     log = frame_log(cube)
     assert since_start(log["time"]) == pytest.approx([0, 1, 4], abs=0.001)
     assert log["exposure"].tolist() == [0.001] * 3
+
+
+def test_extensions_keep_their_own_starts(tmp_path):
+    whole = header_of(DATE__BEG=at(0), MJD__OBS=START.mjd, EXPTIME=2.0)
+    images = [fits.ImageHDU(noise(1, n)[0], header_of(DATE__OBS=at(60 * n))) for n in range(4)]
+    hdus = fits.HDUList([fits.PrimaryHDU(header=whole), *images])
+    hdus.writeto(tmp_path / "a.fits")
+    for source in (hdus, tmp_path / "a.fits"):
+        assert since_start(frame_log(source)["time"]) == pytest.approx([1, 61, 121, 181])
+
+
+@pytest.mark.parametrize("cycle", [0.07, 0.7, 1.3])
+def test_starts_in_whole_seconds_do_not_spoil_a_known_cycle(cycle):
+    starts = [round(n * cycle, 2) for n in range(40)]
+    headers = [header_of(DATE__OBS=at(start)[:19], EXPTIME=0.05, KCT=cycle) for start in starts]
+    frames = [CCDData(noise(1, n), unit="adu", meta=each) for n, each in enumerate(headers)]
+    assert since_start(frame_log(frames)["time"]) == pytest.approx(np.add(starts, 0.025))
+
+
+def test_the_header_of_a_cube_or_a_slice_holds_without_it(tmp_path, capsys):
+    cube = read_frames(
+        save(tmp_path / "a.fits", noise(10, 0), DATE__OBS=at(0), DATE__END=at(19), EXPTIME=1.0)
+    )
+    cube[7].write(tmp_path / "one.fits")
+    for source, expected in (
+        (CCDData(cube.data[:3], meta=cube.meta, unit="adu"), [0.5, 2.5, 4.5]),
+        (CCDData(cube[8:]), [16.5, 18.5]),
+        (CCDData(cube[1::4]), [2.5, 10.5, 18.5]),
+        (tmp_path / "one.fits", [14.5]),
+    ):
+        assert since_start(frame_log(source)["time"]) == pytest.approx(expected)
+    assert (cube.meta["DATE-OBS"], capsys.readouterr().out) == (at(0), "")
+
+
+def test_frames_of_unknown_exposure_fill_their_cycle():
+    frames = CCDData(FRAMES, unit="adu", meta=header_of(DATE__OBS=at(0), KCT=2.0))
+    meta = bayes_photon_count(frames, MODEL).meta
+    assert [meta[f"DATE-{which}"] for which in ("OBS", "AVG", "END")] == [at(0), at(60), at(120)]
+
+
+def test_frames_that_a_tally_refuses_leave_no_trace(tmp_path):
+    paths, *_ = random_night(tmp_path, 0)
+    tally = Tally(MODEL)
+    for frames, shifts in (paths[0], "auto"), (FRAMES, "wcs"):
+        with pytest.raises(ValueError, match="wcs"):
+            tally.add(frames, shifts=shifts)
+    tally.add(paths[0], shifts="wcs")
+    image = tally.image()
+    assert (image.meta["DATE-OBS"], image.wcs.has_celestial) == (at(0), True)
+
+
+def test_a_saved_cube_of_two_exposures_keeps_their_total(tmp_path):
+    cube = read_frames([save(tmp_path / f"{t}.fits", noise(4, t), EXPTIME=t) for t in (1, 10)])
+    assert (cube.meta["EXPTIME"], cube[4:].meta["EXPTIME"]) == (5.5, 10)
+    assert frame_log(cube)["exposure"].tolist() == [1] * 4 + [10] * 4
+
+
+def test_a_real_start_without_a_cycle(real):
+    path = real / "formats/stack_v2.spe"
+    with pytest.warns(EMCCDWarning, match="unknown zone"):
+        time = frame_log(path)["time"]
+    assert (str(time[0])[:19], time.mask.sum()) == ("2015-07-22T09:40:18", 4)
+    table = Table({"frame": [0, 1], "quality": [1, 1], "dy": [0, 0], "dx": [0, 0], "kept": [1, 1]})
+    meta = emccdproc.lucky_stack(path, None, method="proportional", table=table).meta
+    assert (meta["DATE-OBS"][:19], meta["TIMESYS"]) == ("2015-07-22T09:40:18", "LOCAL")

@@ -34,6 +34,8 @@ from emccdproc.io.parts import (
 )
 
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+#: bzip2 unpacks about so many bytes of a file in a second.
+_QUICKLY_UNPACKED = 2**23
 _LAYOUT_KEYS = (
     "XTENSION", "BITPIX", "NAXIS", *(f"NAXIS{n}" for n in range(1, 10)), "PCOUNT",
     "BSCALE", "BZERO", "BLANK",
@@ -160,12 +162,13 @@ def parts(
     Return a part for each image in the file, with its mask and uncertainty.
 
     To find the next header of a compressed file, all before it must be unpacked. That is not done
-    if the first image is a cube and is ``enough``.
+    if the file is large, and its first image is a cube and is ``enough``.
     """
     images: list[Part] = []
     primary, index, has_table, cut = None, -1, False, False
     with open_binary(path, compression) as file:
-        length = None if compression else os.fstat(file.fileno()).st_size
+        stored = os.fstat(file.fileno()).st_size
+        length, slow = (None, stored > _QUICKLY_UNPACKED) if compression else (stored, False)
         while (header := next_header(file)) is not None:
             index, offset, layout = index + 1, file.tell(), _layout(header)
             part = _image(path, compression, header, layout, index, offset)
@@ -177,7 +180,7 @@ def parts(
             if part is not None:
                 part.header, part.channel = header, index
                 images.append(part)
-                if compression and len(images) == 1 < part.n_frames and enough and enough(part):
+                if slow and len(images) == 1 < part.n_frames and enough and enough(part):
                     break
             padded = offset + -(-layout.size // BLOCK) * BLOCK
             end = _unpack_to(file, padded) if length is None else file.seek(min(padded, length))

@@ -20,11 +20,17 @@ def parts_of_file(
     path: Path, frame_rows: int | None, enough: Callable[[Part], bool] | None = None
 ) -> list[Part]:
     """Describe the frames in a file or a spool folder, without loading them."""
+    if path.suffix.lower() == ".sifx":
+        path = path.parent
     if os.path.isdir(path):
         with naming_damage(f"'{path}'"):
             return spool.parts(path)
     with path.open("rb") as file:
         start = file.read(spe.HEADER_BYTES)
+    if not start:
+        raise ValueError(
+            f"'{path}' holds nothing. Copy it again, or give partial=True (--partial) to skip it."
+        )
     with naming_damage(f"'{path}'"):
         if start.startswith(b"SIMPLE") or start[:2] in _COMPRESSIONS:
             return fits.parts(path, _COMPRESSIONS.get(start[:2]), enough)
