@@ -1,7 +1,9 @@
 """A pass over a stack as a dask graph: a task for each run of frames, and a tree of merges."""
 
 import copy
+import functools
 import math
+import pickle
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -43,7 +45,8 @@ def on_cluster(
         # Workers stream files, so a task may be long, and then fewer totals travel.
         n_tasks = _TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
         length *= math.ceil(len(wanted) / size / n_tasks)
-    shared, totals, receipts = hidden((work, merge)), [], []
+    shared = hidden((work, merge)) if client is None else _sealed((work, merge))
+    totals, receipts = [], []
     starts = np.cumsum([0] + [part.n_frames for part in stack.parts])
     for start in range(0, len(wanted), length):
         # Each task but the first also reads the frame before its own, to compare them.
@@ -71,6 +74,32 @@ def on_cluster(
         # A traceback that the caller holds would keep the cluster working.
         client.cancel(futures)
         raise
+
+
+class _Sealed:
+    """
+    A value that travels between workers as the bytes that it was first made into.
+
+    The work fills its caches as it runs. If a worker pickled it for another at such a moment, that
+    would fail, and the other would wait for ever.
+    """
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+
+    @functools.cached_property
+    def value(self) -> Any:
+        return pickle.loads(self._content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Sealed, (self._content,)
+
+
+def _sealed(value: Any) -> Any:
+    import cloudpickle
+    from dask.delayed import delayed
+
+    return delayed(_Sealed(cloudpickle.dumps(value)), traverse=False)
 
 
 def _piece(part: Part, start: int, stop: int) -> tuple[Part, Any]:

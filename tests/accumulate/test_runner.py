@@ -26,8 +26,10 @@ from emccdproc import (
     simulate_frames,
 )
 from emccdproc.accumulate import runner
+from emccdproc.accumulate.runner import Runner
 from emccdproc.cli import main
 from emccdproc.darks import passes
+from emccdproc.io.parser import open_stack
 from tests.scenes import PAPER, assert_same_image, even, star
 
 
@@ -119,6 +121,19 @@ class TestCluster:
     def test_an_exception_on_a_worker_is_raised(self, paths, client):
         with pytest.raises(AttributeError, match="mx"):
             lucky_stack(paths, PAPER, quality=lambda window: window.mx(), client=client)
+
+    def test_work_that_has_begun_is_never_pickled_again(self, paths, client):
+        class Work:
+            travelled = False
+
+            def __call__(self, chunk, total):
+                return (total or 0) + len(chunk)
+
+            def __getstate__(self):
+                assert not self.travelled
+                return {"travelled": True}
+
+        assert Runner(client=client).total(open_stack(paths), Work()) == 400
 
     def test_dark_fit(self, client):
         darks = simulate_frames(even(0), PAPER, 500, rng=1).data
