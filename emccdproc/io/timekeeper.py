@@ -1,6 +1,7 @@
 """From the clock of each file to the time of each frame."""
 
 import math
+from array import array
 from dataclasses import replace
 
 import numpy as np
@@ -88,9 +89,15 @@ class CompleteTimekeeper(Timekeeper):
         self._start, self._cycle, self._darks_exposure = start, cycle, exposure
         #: The nanoseconds by which ``start`` moves the times, once the first part has shown that.
         self._shift: int | None = None
-        #: The last origin as its file records it, and the last frame's time.
+        #: The last origin as its file records it.
         self._recorded: Instant | None = None
-        self._last: Instant | None = None
+        # Frames may come one at a time, and a NumPy array for each would take far more memory.
+        self._times = array("q")
+
+    @property
+    def given(self) -> PerFrame:
+        """The instants of all frames so far."""
+        return np.array(self._times) + (self._shift or 0)
 
     def times(self, part: Part) -> PerFrame:
         clock, exposure = part.clock or Clock(), part.info.exposure
@@ -106,7 +113,7 @@ class CompleteTimekeeper(Timekeeper):
         if self._shift is None:
             first = int(times[0]) - round(_half(exposure, _cycle(part, clock)) * SECOND)
             self._shift = 0 if self._start is None else self._start - first
-        self._last = int(times[-1])
+        self._times.frombytes(times.tobytes())
         return times + self._shift
 
     def _with_users_cycle(self, part: Part, clock: Clock, exposure: float | None) -> Clock:
@@ -122,7 +129,7 @@ class CompleteTimekeeper(Timekeeper):
 
     def _dated(self, part: Part, clock: Clock) -> Clock:
         """Give a clock without an origin that of the part before it, or else a stand-in."""
-        if self._origin is None or self._last is None:
+        if self._origin is None:
             if self._start is None:
                 doubt = f"has no start time, so times count from {_STAND_IN}"
                 self._doubt(part, doubt, "Pass start=.")
@@ -131,7 +138,10 @@ class CompleteTimekeeper(Timekeeper):
             doubt = "has no start time, so it is taken to follow the frames before it"
             self._doubt(part, doubt, "Mend its header, or pass start= and cycle=.")
         # Stamps may count from the start of each file, and then must not go back.
-        stamps, last = _stamps(clock, part.n_frames, None), (self._last - self._origin) / SECOND
+        stamps, last = (
+            _stamps(clock, part.n_frames, None),
+            (self._times[-1] - self._origin) / SECOND,
+        )
         if stamps is not None and stamps[0] <= last:
             step = _cycle(part, clock) or float(np.ptp(stamps)) / max(len(stamps) - 1, 1)
             clock = replace(clock, middles=stamps + (last + step - stamps[0]))

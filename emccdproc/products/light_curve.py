@@ -23,7 +23,6 @@ from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import ModelOrPath
 from emccdproc.io.instants import UNKNOWN, from_time, to_time
 from emccdproc.io.parser import open_stack
-from emccdproc.io.parts import Part
 from emccdproc.io.placing import Placer
 from emccdproc.io.provenance import result_cards
 from emccdproc.io.timekeeper import CompleteTimekeeper
@@ -99,8 +98,8 @@ def light_curve(
     bin_frames = check_count("bin_frames", bin_frames)
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner = Runner(threads, progress, client)
-    timekeeper, seen = _timekeeper(start, cycle, options.model.exposure), list[Part]()
-    stack = open_stack(frames, partial=partial).mapped(Placer(timekeeper)).noting(seen)
+    timekeeper = _timekeeper(start, cycle, options.model.exposure)
+    stack = open_stack(frames, partial=partial).mapped(Placer(timekeeper))
     with open_job(stack, options, runner, method, partial, shifts, flat=flat, by_time=True) as job:
         shape = job.stack.shape
         regions = [_weights("apertures", apertures, shape)]
@@ -135,7 +134,7 @@ def light_curve(
     columns["n_frames"] = bins.n_frames
     timekeeper.warn()
     assert bins.times is not None
-    times = _with_empty_bins(bins.times, seen, job.stack.numbers, bin_frames)
+    times = _with_empty_bins(bins.times, timekeeper.given, job.stack.numbers, bin_frames)
     meta = result_cards({**bins.cards, "EMTIMSRC": timekeeper.source})
     return TimeSeries(time=_as_given(times, start), data=columns, meta=meta)
 
@@ -158,11 +157,10 @@ def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimek
 
 
 def _with_empty_bins(
-    times: Array, parts: list[Part], order: FrameNumbers | None, bin_frames: int
+    times: Array, each: Array, order: FrameNumbers | None, bin_frames: int
 ) -> Array:
-    """Give each bin that has lost all its frames the mean time of those."""
+    """Give each bin that has lost all its frames the mean of their times, from ``each``."""
     if (empty := np.flatnonzero(times == UNKNOWN)).size:
-        each = np.concatenate([np.asarray(part.times) for part in parts])
         each = each if order is None else each[order]
         for n in empty:
             lost = each[n * bin_frames : (n + 1) * bin_frames]
