@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from emccdproc import EMCCDWarning, read_frames
 from tests.io.reading import assert_damage_is_named, noise, parts, pixels
 
 
@@ -53,3 +54,11 @@ def test_damage(path, order):
     for seed in range(100):
         np.save(path, np.asarray(noise(6, 4, 5), order=order))
         assert_damage_is_named(path, seed, np.arange(6, 80))
+
+
+def test_a_fortran_cube_that_is_cut_short_gives_its_whole_frames(tmp_path):
+    cube, path = np.arange(10 * 4 * 5, dtype="u2").reshape(10, 4, 5), tmp_path / "a.npy"
+    np.save(path, np.asfortranarray(cube))
+    path.write_bytes(path.read_bytes()[:-6])
+    with pytest.warns(EMCCDWarning, match="cut short"):
+        np.testing.assert_array_equal(read_frames(path, partial=True).data, cube[:7])

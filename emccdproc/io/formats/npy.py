@@ -24,10 +24,12 @@ class FortranPart(Part):
     path: Path
     offset: int
     dtype: np.dtype[Any]
+    #: The frames that were written, also if fewer are whole.
+    written: int
 
     @contextmanager
     def open(self) -> Iterator[Reader]:
-        step = (self.promised or self.n_frames) * self.dtype.itemsize
+        step = self.written * self.dtype.itemsize
         strides = (self.dtype.itemsize, step, step * self.shape[0])
         content = np.memmap(self.path, mode="r")
         try:
@@ -54,7 +56,7 @@ def part(path: Path) -> Part:
         return BinaryPart(name, n_frames, shape, path, start.tell(), dtype).limited_to(size)
     # A frame is whole if the last pixel's run of values reaches it.
     whole = (size - start.tell()) // dtype.itemsize - n_frames * (math.prod(shape) - 1)
-    found = FortranPart(name, n_frames, shape, path, start.tell(), dtype)
+    found = FortranPart(name, n_frames, shape, path, start.tell(), dtype, n_frames)
     if whole < n_frames:
         found.n_frames, found.promised = max(whole, 0), n_frames
     return found
