@@ -7,6 +7,8 @@ from scipy import special
 #: The chance that a check fires on good data. A reduction makes some twenty checks, so about one
 #: good reduction in five hundred meets a false alarm.
 FALSE_ALARM = 1e-4
+#: A normal distribution's deviation, over the median size of its values.
+SIGMA_PER_MEDIAN = 1 / float(special.ndtri(0.75))
 
 
 def critical_sigmas(trials: float = 1) -> float:

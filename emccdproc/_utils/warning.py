@@ -39,3 +39,15 @@ def without_warnings() -> Iterator[None]:
         yield
     finally:
         _SILENCED.reset(token)
+
+
+class WarnsOnce:
+    """For a check that sees many parts, and reports only the first that is at fault."""
+
+    _warned = False
+
+    def warn(self, message: str) -> None:
+        """Issue the warning, unless this check has given one."""
+        if not self._warned:
+            self._warned = True
+            warn(message)

@@ -19,7 +19,7 @@ from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.limits import mask_below
 from emccdproc.calibration.sunk_rows import mask_sunk_rows
-from emccdproc.io.stack import Chunk
+from emccdproc.io.chunks import Chunk
 
 _SAMPLES_AT_ONCE = 2**19
 # The limits that flag rows are rounded down to so many steps in a factor of two, so that one

@@ -19,7 +19,8 @@ from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.runner import Runner
 from emccdproc.accumulate.sums import Sums
 from emccdproc.calibration.summary import LogSummary
-from emccdproc.io.stack import Chunk, Stack
+from emccdproc.io.chunks import Chunk
+from emccdproc.io.stack import Stack
 
 Kept = TypeVar("Kept")
 

@@ -11,8 +11,9 @@ from astropy.nddata import NDData, StdDevUncertainty
 from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Planes, Shape, Shifts, SumsByKind
 from emccdproc._utils.arrays import aligned_zeros
 from emccdproc._utils.validators import check_count
+from emccdproc.io.chunks import LARGEST_VALUE, Chunk
 from emccdproc.io.parser import open_stack, read_frames
-from emccdproc.io.stack import LARGEST_VALUE, Chunk, OpenFrames, Stack
+from emccdproc.io.stack import OpenFrames, Stack
 
 _FINEST = 8
 

@@ -16,8 +16,9 @@ import numpy as np
 
 from emccdproc._utils import FrameNumbers, Image, Shape, check_count
 from emccdproc.accumulate.cluster import is_lazy, on_cluster
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.repeats import marking_repeats
-from emccdproc.io.stack import Chunk, Stack
+from emccdproc.io.stack import Stack
 
 Total = TypeVar("Total")
 #: Adds a chunk to a total, or starts one from None.

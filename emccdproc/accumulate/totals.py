@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from emccdproc._utils import Array, PerFrame
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.span import Span
-from emccdproc.io.stack import Chunk
 
 
 @dataclass

@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from emccdproc._utils import Array, Frames, Mask, Region, warn
 from emccdproc._utils.arrays import DITHER, subsample
+from emccdproc.io.chunks import LARGEST_VALUE
 from emccdproc.io.cube import FrameCube
 from emccdproc.io.parser import read_frames
 from emccdproc.io.provenance import check_add_keyword, record_plane
 from emccdproc.io.regions import region_mask
-from emccdproc.io.stack import LARGEST_VALUE
 
 _SAMPLES_AT_ONCE = 2**22
 _WIDEST_DARKNESS = 100

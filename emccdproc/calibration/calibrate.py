@@ -29,10 +29,11 @@ from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import MAPS, EMCCDModel, bias_map, cic_map, maps_fit, noise_of
 from emccdproc.camera.noise import Noise
 from emccdproc.io.checks import check_countable, overscan_of
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.dialects import differences, lookup, number
 from emccdproc.io.parts import Part
 from emccdproc.io.repeats import with_repeats
-from emccdproc.io.stack import Chunk, Stack, head_length
+from emccdproc.io.stack import Stack, head_length
 
 # Sums that are shaped for a read noise which is off by this share lose next to nothing.
 _SAME_SHAPE = 0.05

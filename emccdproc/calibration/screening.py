@@ -4,11 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from emccdproc._utils import Array, Cube, Mask, PerFrame
 from emccdproc._utils.arrays import read_only
-from emccdproc._utils.significance import critical_sigmas
+from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas
 from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.probe import Probe
 from emccdproc.calibration import pieces as columns
@@ -21,8 +20,9 @@ from emccdproc.calibration.posterior import SkyCalibration
 from emccdproc.calibration.reading import measure
 from emccdproc.camera.histogram_fit import BIAS
 from emccdproc.camera.noise import Noise
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.repeats import with_repeats
-from emccdproc.io.stack import Chunk, Stack
+from emccdproc.io.stack import Stack
 
 # On a camera that the model describes, the meter's gain and the histogram's agree to this share.
 # On a real one whose histogram has another shape, they may differ by the second.
@@ -36,7 +36,6 @@ _LIKE_LIGHT = 2
 _ANY_PULL = 1e6
 # A median of so many pools is not moved by a few that hold a jump.
 _FEWEST_POOLS = 15
-_SIGMA_PER_MEDIAN = 1 / float(special.ndtri(0.75))
 
 
 def first_frames(stack: Stack, length: int, noise: Noise, zero: float) -> Chunk:
@@ -86,7 +85,7 @@ def used_to(meter: FrameMeter, samples: Cube, centred: bool = False) -> FrameMet
     rough = meter.rough_zeros(sky, still)
     slopes = meter.plane(rough.values, rough.plain, rough.variance)[0][sky.samples > 0]
     tilt = np.median(slopes, axis=0)
-    scatter = _SIGMA_PER_MEDIAN * np.median(np.abs(slopes - tilt), axis=0)
+    scatter = SIGMA_PER_MEDIAN * np.median(np.abs(slopes - tilt), axis=0)
     if meter.uses_overscan:
         rough = meter.rough_zeros(meter.sky(samples, still, still, overscan=True), still)
     means, weights = rough.per_frame()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from emccdproc._utils import Array, Cube, Image, Shape, warn
-from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
+from emccdproc._utils.significance import FALSE_ALARM, SIGMA_PER_MEDIAN, critical_sigmas
 from emccdproc.camera.model import MAPS, EMCCDModel, bias_map, maps_fit
 from emccdproc.io.formats.solis_settings import is_solis_text
 from emccdproc.io.parts import Part
@@ -20,8 +20,6 @@ _ALWAYS_IN_TEXT = frozenset({"camera", "preamplifier"})
 # The frames must show a map at its own size, to within this share. Light that merely resembles it
 # rarely does.
 _SIZE_AGREES = 0.5
-# A normal distribution's deviation, over the median size of its values.
-_PER_MEDIAN = 1.4826
 
 
 def as_the_frames_lie(model: EMCCDModel, part: Part, samples: Cube) -> EMCCDModel:
@@ -109,7 +107,7 @@ def _vote_of_hot_pixels(pair: list[EMCCDModel], mean: Image) -> bool | None:
     around = np.arange(9).reshape(3, 3) != 4
     excess = mean - ndimage.rank_filter(mean, -2, footprint=around, mode="mirror")
     usual = excess[others]
-    spread = _PER_MEDIAN * np.median(np.abs(usual - np.median(usual)))
+    spread = SIGMA_PER_MEDIAN * np.median(np.abs(usual - np.median(usual)))
 
     def stand_out(pixels: Array) -> bool:
         if not pixels.size or (typical := np.median(pixels)) <= critical_sigmas() * spread:

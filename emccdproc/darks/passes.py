@@ -22,10 +22,11 @@ from emccdproc.darks.rounds import LIT_RATE, DarkRounds
 from emccdproc.darks.screening import DarkScreen, ScreenedPass, quartiles_of, roughly_alike
 from emccdproc.darks.sums import DarkSums
 from emccdproc.io.checks import check_countable
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.dialects import lookup
 from emccdproc.io.parts import Part
 from emccdproc.io.repeats import with_repeats
-from emccdproc.io.stack import Chunk, Stack, head_length
+from emccdproc.io.stack import Stack, head_length
 
 _SAMPLES_IN_HEAD = 2**23
 _MOST_ROUNDS = 8

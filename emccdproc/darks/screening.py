@@ -16,7 +16,7 @@ from emccdproc.calibration.reading import measure
 from emccdproc.calibration.screening import alike, least_charge, levelled, probe_on_sky, used_to
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.darks.sums import DarkPass, DarkSums
-from emccdproc.io.stack import Chunk
+from emccdproc.io.chunks import Chunk
 
 # A dark is lit if it clearly holds so many times the charge of the others.
 _LIT = 2

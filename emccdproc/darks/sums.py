@@ -13,7 +13,7 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.calibration.sky import SkySums, mask_cosmic_ray_rows
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
-from emccdproc.io.stack import Chunk
+from emccdproc.io.chunks import Chunk
 
 
 @dataclass

@@ -6,10 +6,10 @@ import numpy as np
 from emccdproc._utils import Array, Cube, Mask, Region, warn
 from emccdproc._utils.arrays import subsample
 from emccdproc.io.belonging import WrongUnitError, unit_of
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.dialects import lookup
 from emccdproc.io.parts import Part
 from emccdproc.io.regions import region_mask
-from emccdproc.io.stack import Chunk
 
 RAW_FRAMES = "Pass the camera's raw frames, and apply that step to the counted image."
 

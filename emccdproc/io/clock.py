@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from emccdproc._utils import PerFrame
 from emccdproc.io.instants import Instant
 
+#: The doubt about the cycle of a series that did not keep its own pace.
+TRIGGERED = "was triggered from outside, so its frames may be further apart than it says"
+
 
 @dataclass(frozen=True, eq=False)
 class Clock:

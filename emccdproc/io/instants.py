@@ -20,6 +20,8 @@ Instant: TypeAlias = int
 
 SECOND = 10**9
 DAY = 86400 * SECOND
+#: Time zones differ by whole quarters of an hour.
+ZONE_STEP = 900 * SECOND
 #: Seconds in a year. A series that claims to last longer is damaged.
 LONGEST_SERIES = 365 * 86400
 #: Stands for an unknown instant in an array, as it does in NumPy's own dates.

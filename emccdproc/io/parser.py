@@ -12,7 +12,7 @@ from emccdproc.io.cube import FrameCube
 from emccdproc.io.fits_cards import Cards
 from emccdproc.io.folders import without_copies
 from emccdproc.io.parts import ArrayPart, Part, naming_damage
-from emccdproc.io.placing import DITHERED, dither_of, dithering, placed
+from emccdproc.io.placing import DITHERED, Dithering, Placer, dither_of
 from emccdproc.io.provenance import header_and_wcs
 from emccdproc.io.selection import Selection
 from emccdproc.io.sources import Source, describe
@@ -38,7 +38,7 @@ def open_stack(
         selection.has_name,
     )
     chosen = _whole(without_copies(selection.among(source.parts(frames))), partial)
-    parts = placed(_consistent(chosen, Company(selection.accepted)))
+    parts = map(Placer().place, _consistent(chosen, Company(selection.accepted)))
     first = next(parts, None)
     if first is None:
         raise ValueError(
@@ -131,7 +131,7 @@ def read_frames(source: Frames, *, partial: bool = False, frame_rows: int | None
         of it, keeps the time of each frame.
     """
     stack, seen = open_stack(source, partial=partial, frame_rows=frame_rows), list[Part]()
-    stack = stack.mapped(dithering("Read each pointing on its own, or pass the files to a step."))
+    stack = stack.mapped(Dithering("Read each pointing on its own, or pass the files to a step."))
     chunk = next(stack.noting(seen).chunks(2**62, with_sigma=True))
     header, wcs = header_and_wcs(stack.first.header, stack.first.wcs)
     data = chunk.data.copy() if isinstance(stack.first, ArrayPart) else chunk.data

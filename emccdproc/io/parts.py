@@ -80,6 +80,10 @@ class Part:
         """The name without the quotes that it has in messages, if it is a file's."""
         return self.name[1:-1] if self.name[0] == self.name[-1] == "'" else self.name
 
+    def shrank(self) -> OSError:
+        """Return the error for a file that has less than it had when it was opened."""
+        return OSError(f"{self.name} shrank while it was read. Wait until it is whole.")
+
     def without_pixels(self) -> "Part":
         """Return all that is known of the frames, in a part that keeps no array alive."""
         known = {each.name: getattr(self, each.name) for each in fields(Part)}
@@ -134,7 +138,7 @@ class BinaryPart(Part):
         buffer = np.empty((stop - start, stride), np.uint8)
         file.seek(self.offset + start * stride)
         if file.readinto(buffer.data.cast("B")) < buffer.size - stride + self.frame_bytes:
-            raise OSError(f"{self.name} shrank while it was read. Wait until it is whole.")
+            raise self.shrank()
         frames = buffer[:, : self.frame_bytes].view(self.dtype).reshape(-1, *self.shape)
         if self.decode is not None:
             return self.decode(frames)

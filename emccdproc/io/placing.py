@@ -2,11 +2,12 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from emccdproc._utils import PerFrame, warn
+from emccdproc._utils import PerFrame
+from emccdproc._utils.warning import WarnsOnce
 from emccdproc.io.labels import UNLIT
 from emccdproc.io.parts import Part
 from emccdproc.io.pointing import Offset, Reference
@@ -55,11 +56,6 @@ def _exposures(part: Part) -> PerFrame | None:
     return np.where(np.isfinite(exposures), exposures, usual)
 
 
-def placed(parts: Iterable[Part]) -> Iterator[Part]:
-    """Place the parts of a new stack."""
-    return map(Placer().place, parts)
-
-
 def dither_of(part: Part) -> float:
     """Return how far a part's stars are from the first part's, in pixels, if that matters."""
     if (offset := part.offset_on_sky) is None or part.labels.kind in (*UNLIT, "flat"):
@@ -68,19 +64,10 @@ def dither_of(part: Part) -> float:
     return off if off > _HALF_PIXEL else 0.0
 
 
-class _Once:
-    def __init__(self) -> None:
-        self._warned = False
+class Dithering(WarnsOnce):
+    """A step that warns of a part that points elsewhere than the first."""
 
-    def warn(self, message: str) -> None:
-        if not self._warned:
-            self._warned = True
-            warn(message)
-
-
-class _Dithering(_Once):
     def __init__(self, remedy: str) -> None:
-        super().__init__()
         self._remedy = remedy
 
     def __call__(self, part: Part) -> Part:
@@ -93,16 +80,10 @@ class _Dithering(_Once):
         return part
 
 
-def dithering(remedy: str) -> Step:
-    """Return a step that warns, once, of a part that points elsewhere than the first."""
-    return _Dithering(remedy)
-
-
-class Aligning(_Once):
+class Aligning(WarnsOnce):
     """A step that shifts each part by the offset of its WCS, to the nearest output pixel."""
 
     def __init__(self, upsample: int) -> None:
-        super().__init__()
         self._upsample = upsample
 
     def __call__(self, part: Part) -> Part:

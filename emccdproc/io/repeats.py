@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from emccdproc._utils import Image
-from emccdproc.io.stack import Chunk
+from emccdproc.io.chunks import Chunk
 
 # Frames are compared whole only if so many pixels agree.
 _GLANCE = 16

@@ -8,7 +8,7 @@ import numpy as np
 
 from emccdproc._utils import Header
 from emccdproc.io import instants
-from emccdproc.io.clock import Clock
+from emccdproc.io.clock import TRIGGERED, Clock
 from emccdproc.io.dialects import is_nuvu, lightfield, lookup, number, standard_seconds
 from emccdproc.io.instants import DAY, LONGEST_SERIES, SECOND, Instant
 
@@ -33,8 +33,8 @@ _DECIMALS = re.compile(r":\d\d[.,](\d+)")
 _LIGHTFIELD_RATE = "PI Camera Acquisition FrameRate"
 #: A double holds a modified Julian date to 0.6 microseconds, and cards round it again.
 _FINEST_MJD = 2000
-#: Time zones differ by whole quarters of an hour. Cards of one frame agree within a minute.
-_ZONE_STEP, _SAME_FRAME = 900 * SECOND, 60 * SECOND
+#: Cards of one frame agree within a minute.
+_SAME_FRAME = 60 * SECOND
 _JD_OF_MJD_0 = 2400000.5
 
 
@@ -156,7 +156,7 @@ def _written(header: Header, clock: Clock) -> Clock:
     # Its older files have local time there. Their Julian date is coarser, but tells the zone.
     universal = instants.from_mjd((number(lookup(header, "JD")) or 0) - _JD_OF_MJD_0)
     apart = DAY if universal is None else universal - written.instant
-    zone = round(apart / _ZONE_STEP) * _ZONE_STEP
+    zone = round(apart / instants.ZONE_STEP) * instants.ZONE_STEP
     if abs(zone) < DAY and abs(apart - zone) < _SAME_FRAME:
         return replace(clock, origin=written.instant + zone, source="DATE, in the zone of JD")
     return replace(clock, origin=written.instant, zone_known=False, source="DATE")
@@ -207,7 +207,7 @@ def clock_of(header: Header, n_frames: int, exposure: float | None) -> Clock:
             f"no longer has the times of its frames, which were up to {uneven:.3g} s off even steps"
         )
     elif described > 1 and _is_triggered(header) and not lookup(header, "GPS-INT"):
-        doubt = "was triggered from outside, so its frames may be further apart than it says"
+        doubt = TRIGGERED
     clock = Clock(cycle=cycle if _nanoseconds(cycle or 0) else None, cycle_doubt=doubt or None)
     if start is None:
         clock = _written(header, clock)

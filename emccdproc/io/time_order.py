@@ -1,14 +1,15 @@
 """A stack in the order of time, from which bins are made."""
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from emccdproc._utils import Cube, FrameNumbers, warn
+from emccdproc._utils import Cube, FrameNumbers
+from emccdproc._utils.runs import edges_of
+from emccdproc._utils.warning import WarnsOnce
 from emccdproc.io.instants import Instant
 from emccdproc.io.parts import Part, Reader
 from emccdproc.io.stack import Stack
@@ -27,7 +28,7 @@ class ReorderedPart(Part):
 
             def read(start: int, stop: int) -> Cube:
                 frames = self.order[start:stop]
-                edges = [0, *np.flatnonzero(np.diff(frames) != 1) + 1, len(frames)]
+                edges = edges_of(frames - np.arange(len(frames)))
                 runs = [
                     read_source(int(frames[a]), int(frames[b - 1]) + 1) for a, b in pairwise(edges)
                 ]
@@ -40,8 +41,7 @@ class ReorderedPart(Part):
 def _reordered(part: Part | None, order: FrameNumbers) -> Part | None:
     if part is None or part.n_frames == 1:
         return part
-    shared = {field.name: getattr(part, field.name) for field in fields(Part)}
-    result = ReorderedPart(source=copy.copy(part), order=order, **shared)
+    result = ReorderedPart(source=part, order=order, **vars(part.without_pixels()))
     result.mask, result.uncertainty = (_reordered(p, order) for p in (part.mask, part.uncertainty))
     result.times = None if part.times is None else part.times[order]
     result.exposures = None if part.exposures is None else part.exposures[order]
@@ -74,19 +74,17 @@ def in_time_order(stack: Stack) -> Stack:
     return Stack([entry[2] for entry in entries], None, shifts, first=stack.first, numbers=numbers)
 
 
-class _Arrival:
+class _Arrival(WarnsOnce):
     """Warns of a stream that goes back in time, which cannot be sorted."""
 
     def __init__(self) -> None:
         self._last: Instant | None = None
-        self._warned = False
 
     def __call__(self, part: Part) -> Part:
-        if part.times is not None and not self._warned:
+        if part.times is not None:
             backwards = self._last is not None and part.times[0] < self._last
             if backwards or (np.diff(part.times) < 0).any():
-                self._warned = True
-                warn(
+                self.warn(
                     f"{part.name} goes back in time, and a generator's frames are binned as they "
                     "come. Pass a list, which is sorted by time."
                 )

@@ -27,9 +27,10 @@ from emccdproc.accumulate.runner import Runner, part_numbers
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.screening import first_frames
 from emccdproc.calibration.summary import LogSummary
+from emccdproc.io.chunks import LARGEST_VALUE, Chunk
 from emccdproc.io.regions import region_mask
 from emccdproc.io.repeats import with_repeats
-from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack, head_length
+from emccdproc.io.stack import Stack, head_length
 from emccdproc.lucky.correlation import Correlator, correlator
 from emccdproc.lucky.star import StarTracker, core_sigma, star_tracker
 from emccdproc.lucky.windows import despiked, gaussian, long_exposure, smoothed

@@ -8,7 +8,8 @@ from emccdproc._utils import FrameNumbers
 from emccdproc.accumulate.geometry import Geometry, divide_by_flat
 from emccdproc.accumulate.runner import Runner
 from emccdproc.accumulate.sums import Sums
-from emccdproc.io.stack import LARGEST_VALUE, Chunk, Stack
+from emccdproc.io.chunks import LARGEST_VALUE, Chunk
+from emccdproc.io.stack import Stack
 from emccdproc.products.cards import frame_cards
 from emccdproc.products.result import NOTHING_LANDS, Result
 

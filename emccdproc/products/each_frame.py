@@ -20,9 +20,9 @@ from emccdproc.estimators.estimate import corrected
 from emccdproc.estimators.methods import METHODS
 from emccdproc.estimators.paper import PaperEstimator
 from emccdproc.estimators.response import flux_index
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.cube import FrameCube
 from emccdproc.io.provenance import check_add_keyword
-from emccdproc.io.stack import Chunk
 from emccdproc.products.job import open_job
 from emccdproc.products.result import Counting
 

@@ -27,12 +27,13 @@ from emccdproc.camera.model import EMCCDModel, ModelOrPath
 from emccdproc.camera.noise import Noise
 from emccdproc.darks.fit import fit_first_frames
 from emccdproc.io.checks import overscan_of
+from emccdproc.io.chunks import Chunk
 from emccdproc.io.instants import UNKNOWN, to_time
 from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
 from emccdproc.io.placing import Placer
 from emccdproc.io.provenance import package_version
-from emccdproc.io.stack import Chunk, Stack
+from emccdproc.io.stack import Stack
 from emccdproc.io.timekeeper import Timekeeper
 
 _DESCRIPTIONS = {

@@ -18,7 +18,7 @@ from emccdproc.calibration.options import CountOptions
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.estimators.methods import METHODS, estimator_for
 from emccdproc.io.parser import open_stack
-from emccdproc.io.placing import dithering
+from emccdproc.io.placing import Dithering
 from emccdproc.io.stack import Stack
 from emccdproc.io.time_order import in_time_order
 from emccdproc.products.result import Counting, Estimates, Result
@@ -100,7 +100,7 @@ def open_job(
     check_choice("method", method, METHODS)
     opened = open_stack(frames, partial=partial)
     geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat, opened))
-    opened = opened.mapped(dithering(ALIGN)) if shifts is None else opened
+    opened = opened.mapped(Dithering(ALIGN)) if shifts is None else opened
     opened = opened.shifted(shifts, geometry.upsample)
     opened = in_time_order(opened) if by_time else opened
     reread |= METHODS[method].two_passes

@@ -21,13 +21,14 @@ from emccdproc.calibration.summary import LogSummary
 from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.methods import METHODS
 from emccdproc.io.belonging import Company, check_alike
+from emccdproc.io.chunks import Chunk, join
 from emccdproc.io.dialects import differences
 from emccdproc.io.parser import open_stack
 from emccdproc.io.parts import Part
-from emccdproc.io.placing import Placer, dithering
+from emccdproc.io.placing import Dithering, Placer
 from emccdproc.io.provenance import check_add_keyword, header_and_wcs
 from emccdproc.io.repeats import marking_repeats
-from emccdproc.io.stack import Chunk, Stack, head_length, join
+from emccdproc.io.stack import Stack, head_length
 from emccdproc.products.job import ALIGN
 from emccdproc.products.result import Counting
 
@@ -70,7 +71,7 @@ class Tally:
         self._upsample, self._flat = check_upsample(upsample), Flat.checked(flat)
         self._first: Part | None = None
         self._settings: dict[str, str] = {}
-        self._company, self._placer, self._dithering = Company(), Placer(), dithering(ALIGN)
+        self._company, self._placer, self._dithering = Company(), Placer(), Dithering(ALIGN)
         self._accumulator: Accumulator | None = None
         self._sums, self._log = BinSums(), LogSummary()
         # The last frame that was counted, since the next may repeat it.
@@ -174,7 +175,7 @@ class Tally:
             total._company.check_labels(other._first)
             total._accept(other._first, other._settings)
             located = replace(other._first, offset_on_sky=total._placer.offset(other._first))
-            dithering("Make it with first.empty_copy(), and add frames with shifts='wcs'.")(located)
+            Dithering("Make it with first.empty_copy(), and add frames with shifts='wcs'.")(located)
         if other._accumulator is not None and other._log.n_frames:
             total._accumulator = total._accumulator or other._accumulator
             if not total._accumulator.calibration.grid.adds_to(other._accumulator.calibration.grid):

@@ -7,7 +7,7 @@ from emccdproc.accumulate.driver import BinSums
 from emccdproc.accumulate.runner import Runner
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.options import count_options
-from emccdproc.io.stack import Chunk
+from emccdproc.io.chunks import Chunk
 from emccdproc.products.job import open_job
 
 SIDE = 40

@@ -46,7 +46,7 @@ class TextPart(Part):
             skipped, n_lines = (start - position) * per_frame, (stop - start) * per_frame
             wanted, position = list(islice(lines, skipped, skipped + n_lines)), stop
             if len(wanted) < n_lines:
-                raise OSError(f"{self.name} shrank while it was read. Wait until it is whole.")
+                raise self.shrank()
             values = pixels_of(self.path, wanted, self.separator).reshape(-1, per_frame, length)
             whole = (values == np.rint(values)).all() and np.abs(values).max() < 2**31
             values = values.swapaxes(1, 2) if self.by_columns else values

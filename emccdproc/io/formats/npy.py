@@ -37,9 +37,7 @@ class FortranPart(Part):
                 (self.n_frames, *self.shape), self.dtype, content, self.offset, strides
             )
         except (TypeError, ValueError):
-            raise OSError(
-                f"{self.name} shrank while it was read. Wait until it is whole."
-            ) from None
+            raise self.shrank() from None
         yield lambda start, stop: cube[start:stop].astype(self.dtype.newbyteorder("="), order="C")
 
 

@@ -13,8 +13,7 @@ _SECOND, _DAY = instants.SECOND // _TICK, instants.DAY // _TICK
 _YEAR_1970 = (date(1970, 1, 1).toordinal() - 1) * _DAY
 #: Version 3 of the format's description notes that the two highest bits are no part of a time.
 _TIME_BITS = 2**62 - 1
-#: Every zone is a whole number of quarter hours from UTC.
-_ZONE_STEP = 900 * _SECOND
+_ZONE_STEP = instants.ZONE_STEP // _TICK
 #: No video lasts a week, so a stamp that is so far from the others is damaged.
 _LONGEST_RUN = 7 * _DAY
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from emccdproc._utils import Header
-from emccdproc.io.clock import Clock
+from emccdproc.io.clock import TRIGGERED, Clock
 from emccdproc.io.dialects import lookup, number
 from emccdproc.io.instants import Instant, from_text
 
@@ -51,7 +51,6 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 _TIME = re.compile(rf"\w+ +({'|'.join(_MONTHS)}) +(\d\d?) +([\d:.,]+) +(\d{{4}})")
 # With a file for each frame, Solis adds the frame's number to the name in so many digits.
 _DIGITS = 4
-_TRIGGERED = "was triggered from outside, so its frames may be further apart than it says"
 
 
 class SolisSettings(dict[str, str]):
@@ -125,7 +124,7 @@ class SolisSettings(dict[str, str]):
         triggered = self.series > 1 and "external" in trigger and "start" not in trigger
         return Clock(
             start, cycle, middles, zone_known=start is None, source="Solis start and cycle",
-            cycle_doubt=_TRIGGERED if triggered else None,
+            cycle_doubt=TRIGGERED if triggered else None,
         )  # fmt: skip
 
     def place_of(self, path: Path) -> int | None:

@@ -60,7 +60,7 @@ class ScatteredPart(Part):
         for frame, start in zip(frames, starts, strict=True):
             file.seek(start)
             if file.readinto(frame.view(np.uint8).data.cast("B")) < frame.nbytes:
-                raise OSError(f"{self.name} shrank while it was read. Wait until it is whole.")
+                raise self.shrank()
         return frames.astype(self.dtype.newbyteorder("="), copy=False)
 
 
