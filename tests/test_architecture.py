@@ -13,7 +13,7 @@ ROOT = Path(emccdproc.__file__).parent
 #: A folder imports only from those before it.
 LAYERS = [
     "_utils", "io", "camera", "bias", "calibration", "accumulate", "darks", "estimators",
-    "products", "lucky", "plotting", "cli",
+    "photometry", "products", "lucky", "plotting", "cli",
 ]  # fmt: skip
 
 

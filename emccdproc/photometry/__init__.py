@@ -1,0 +1,1 @@
+"""Photometry frame by frame: following the field, counting in stamps, and summing apertures."""
