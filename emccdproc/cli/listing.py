@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from emccdproc.calibration.bad_frames import FLAGS, describe, runs_of
+from emccdproc.io.gaps import find_gaps
 from emccdproc.io.groups import Inventory, selection_for
 from emccdproc.io.instants import SECOND, to_text
 from emccdproc.io.parts import Part
@@ -18,8 +19,6 @@ from emccdproc.io.span import Span
 _MOST_NAMED, _MOST_GROUPS = 4, 200
 #: Double quotes work in every shell, those of Windows too, around text that has none of these.
 _EXPANDED_IN_QUOTES = re.compile(r'[$`\\"!%]')
-#: A step of so many usual ones is nearer to two than to one, so a frame is missing.
-_GAP = 1.5
 _MEASURED = {"zero": "ADU", "sky": "electrons per pixel", "gain": "ADU per photon"}
 
 
@@ -135,9 +134,9 @@ def log_lines(log: Table) -> Iterator[str]:
         else:
             yield f"   {name:10}could not be measured"
     if (time := log["time"][~log["time"].mask].tai).size > 1:
-        steps = np.diff(np.sort((time - time[0]).sec))
-        usual = np.median(steps)
-        gaps = steps[(steps >= _GAP * usual) & (steps > 0)]
+        order = np.argsort(seconds := np.asarray((time - time[0]).sec))
+        steps, exposures = np.diff(seconds[order]), np.asarray(log["exposure"])[~log["time"].mask]
+        usual, gaps = np.median(steps), steps[find_gaps(steps, exposures[order])]
         longest = f" of up to {_duration(gaps.max())}" if gaps.size else ""
         yield f"   {'cycle':10}{usual:.4g} s, with {_counted(gaps.size, 'gap')}{longest}"
     flags = np.array([FLAGS.index(flag) for flag in log["flag"]])
