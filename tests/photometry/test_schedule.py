@@ -54,12 +54,14 @@ def test_where_the_exposure_comes_from(stated, models, expected):
     cubes = [part(start + 0.1 * np.arange(20), stated) for start in (0, 60)]
     for parts in cubes, [part([0.1 * n], stated) for n in range(20)]:
         made = schedule(parts, exposure=models)
-        assert made.exposures == pytest.approx(expected) and set(np.diff(made.edges)) == {20}
+        assert made.exposures == pytest.approx(expected)
+        assert set(np.diff(made.edges)) == {20}
 
 
 def test_one_frame_that_states_nothing():
     middles, exposure = schedule([part([0])], 10**30).of_bins(np.zeros(1, bool))
-    assert middles.tolist() == [ORIGIN] and np.isnan(exposure).all()
+    assert middles.tolist() == [ORIGIN]
+    assert np.isnan(exposure).all()
 
 
 def test_middles_are_exact_without_the_dropped_frames():
