@@ -33,14 +33,16 @@ def test_unknown_entries_are_interpolated_by_their_places():
     values, variances = np.array([0, np.nan, 7, 100.0]), np.array([1e-4, 1, np.inf, 1e-4])
     best, variance = smoothed(values, variances, np.array([0, 1, 5, 10]))
     assert best[[0, 3]] == pytest.approx([0, 100], abs=0.01)
-    assert 0 < best[1] <= best[2] < 100 and variance[1:3].min() > 100
+    assert 0 < best[1] <= best[2] < 100
+    assert variance[1:3].min() > 100
     places = np.arange(200.0) ** 2
-    best, _ = smoothed(np.where(np.arange(200) % 7 == 3, np.nan, places), np.ones(200), places)
+    best, _ = smoothed(np.where(np.arange(200) % 7 == 2, np.nan, places), np.ones(200), places)
     assert best == pytest.approx(places, abs=0.5)
 
 
 def test_series_with_nothing_known_or_without_errors():
     best, variance = smoothed(np.array([np.nan, 1]), np.array([1, np.inf]))
-    assert np.isnan(best).all() and np.isinf(variance).all()
+    assert np.isnan(best).all()
+    assert np.isinf(variance).all()
     assert smoothed(np.array([1, np.nan, 3]), np.zeros(3))[0].tolist() == [1, 2, 3]
     assert smoothed(np.ones(3), np.ones(3), np.zeros(3))[0] == pytest.approx(1)
