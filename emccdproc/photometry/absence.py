@@ -1,0 +1,49 @@
+"""The frames in which the guides are clearly not there."""
+
+import numpy as np
+
+from emccdproc._utils import Array, Mask, PerFrame
+from emccdproc._utils.significance import critical_sigmas
+from emccdproc.photometry.guide_windows import shot_noise, significance
+from emccdproc.photometry.motion import Fixes
+
+# So many cells on either side of a gap give the guides' light to a tenth.
+_BESIDE = 8
+# Light without a peak, under this share of the guides', is an uneven sky and no sign of them.
+_STRAY_LIGHT = 0.1
+
+
+def absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mask:
+    """Mark the frames between the cells that show no guide, and clearly less light than those."""
+    lost = np.zeros(len(signal), bool)
+    starts, ends = fixes.starts, fixes.starts + fixes.lengths
+    lows, highs = np.append(0, ends), np.append(starts, len(signal))
+    limit, shot = critical_sigmas(len(starts)), shot_noise(width)
+    for gap in np.flatnonzero(highs > lows).tolist():
+        beside = fixes[max(gap - _BESIDE, 0) : gap + _BESIDE]
+        offsets = np.repeat(
+            beside.starts - beside.lengths.cumsum() + beside.lengths, beside.lengths
+        )
+        frames = offsets + np.arange(len(offsets))
+        usual = float(signal[frames].mean())
+        # The guides may have gone, or come back, within the cells on either side.
+        low = starts[gap - 1] + 1 if gap else 0
+        high = ends[gap] - 1 if gap < len(starts) else len(signal)
+        first, last = _best_stretch(usual / 2 - signal[low:high].astype(float))
+        dark = slice(low + first, low + last)
+        if usual <= 0 or not (count := last - first):
+            continue
+        total, variance = signal[dark].sum(dtype=float), noise[dark].sum(dtype=float)
+        expected = usual * count
+        seen, due = significance(np.array([total, expected]), variance, width)
+        doubt = count**2 * (noise[frames].mean() + shot * usual) / len(frames)
+        fainter = (due - seen) / np.sqrt(1 + doubt / (variance + shot * expected)) > limit
+        lost[dark] |= fainter and (seen < critical_sigmas() or total < _STRAY_LIGHT * expected)
+    return lost
+
+
+def _best_stretch(values: Array) -> tuple[int, int]:
+    """Return the start and the stop of the stretch with the greatest sum."""
+    sums = np.append(0, values.cumsum())
+    stop = int((sums - np.minimum.accumulate(sums)).argmax())
+    return int(sums[: stop + 1].argmin()), stop

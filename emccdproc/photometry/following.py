@@ -1,0 +1,107 @@
+"""Following the field through drift, jitter and jumps."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from emccdproc._utils import Array, FrameNumbers, Mask, Shifts
+from emccdproc.accumulate.runner import block_length
+from emccdproc.calibration.calibrate import Calibration
+from emccdproc.io.stack import Stack
+from emccdproc.io.windows import WindowReader
+from emccdproc.photometry.absence import absent
+from emccdproc.photometry.guide_windows import Cutter, shot_noise
+from emccdproc.photometry.guides import LONGEST_BATCH, first_sighting
+from emccdproc.photometry.guiding import Guider, combined
+from emccdproc.photometry.motion import Fixes, find_steps, is_moving, path, scatter
+from emccdproc.photometry.track import Track
+
+# A frame is flagged if it lies on the other side of a jump with more than this probability.
+_DOUBTFUL = 0.02
+# No more cells than this are smoothed at once, which bounds the memory.
+_LONGEST_STRETCH = 2**15
+
+
+def follow(
+    stack: Stack, calibration: Calibration, stars: Array, radii: Array, always: bool,
+    report: Callable[[int], object],
+) -> Track:  # fmt: skip
+    """
+    Return where the apertures belong in each frame, by the brightest of the ``stars`` in them.
+
+    Unless they are ``always`` to follow, they stay as given if the field does not clearly move.
+    """
+    given = Track.as_given(stack)
+    with closing(WindowReader(stack, block_length(stack.shape))) as reader:
+        cutter = Cutter(reader, calibration, given.offsets)
+        sighting = first_sighting(cutter, np.asarray(stars, float), np.asarray(radii), report)
+        if sighting is None:
+            report(len(given.lost))
+            return given
+        guider, guides = Guider(cutter, sighting), sighting.guides
+        record = guider.run(sighting.start, report)
+        starts = np.flatnonzero(record.lengths)
+        if not starts.size:
+            return given
+        columns = record.lengths, record.places, record.variances, record.pulls
+        fixes = Fixes(starts, *(each[starts] for each in columns))
+        followed = always or is_moving(fixes, guides.width, guides.reach)
+        offsets, lost = given.offsets, given.lost
+        if followed:
+            offsets = offsets + _offsets(guider, fixes, lost)
+    # A star that shows only for a while, as in a flare, is not missed when it does not.
+    if 2 * fixes.lengths.sum() > len(lost) or _is_there_at_first(fixes):
+        lost |= absent(fixes, record.signal, record.noise, guides.width)
+    return replace(given, offsets=offsets, lost=lost, guided=True, followed=followed)
+
+
+def _is_there_at_first(fixes: Fixes) -> bool:
+    return bool(fixes.starts[0] <= 2 * fixes.lengths[0])
+
+
+def _offsets(guider: Guider, fixes: Fixes, lost: Mask) -> Shifts:
+    """Return the smoothed path of the field, and mark the frames that a jump leaves in doubt."""
+    variances, jitters = scatter(fixes)
+    steps, n_cells = find_steps(fixes, variances), len(variances)
+    cuts: FrameNumbers = np.union1d(steps, np.arange(0, n_cells, _LONGEST_STRETCH))
+    edges = [0, *(_frame_of_step(guider, fixes[n - 1 : n + 1], lost) for n in cuts[1:]), len(lost)]
+    offsets, nearest = np.empty((len(lost), 2), np.float32), []
+    spans = pairwise(np.maximum.accumulate(edges))
+    for (low, high), (start, stop) in zip(pairwise([*cuts, n_cells]), spans, strict=True):
+        own, frames = fixes[low:high], np.arange(start, stop)
+        # Scatter that is not clearly jitter counts as noise, so that it is not followed.
+        noise = np.where(jitters, own.variances, variances[low:high])
+        slow = offsets[start:stop] = path(own, noise, frames)
+        if jitters.any():
+            slow = path(own, variances[low:high], own.times)
+        if len(slow):
+            nearest.append((high - low > 1, slow[np.hypot(*slow.T).argmin()]))
+    # The given positions belong to the moment when the field lay nearest, unless that was a blip.
+    _, zero = min(nearest, key=lambda each: (not each[0], np.hypot(*each[1])))
+    return offsets - zero
+
+
+def _frame_of_step(guider: Guider, pair: Fixes, lost: Mask) -> int:
+    """Return the first frame that belongs to the second of two cells."""
+    start, stop = int(pair.starts[0]), int(pair.starts[1] + pair.lengths[1])
+    record, width, middle = guider.record, guider.guides.width, guider.guides.reach + 1
+    distance = np.hypot(*(pair.places[1] - pair.places[0]))
+    if stop - start == 2 or stop - start > LONGEST_BATCH or distance < width:
+        return int(start + pair.lengths[0] + pair.starts[1]) // 2
+    sides = [guider.scores(start, stop, place) for place in pair.places]
+    sides = [(maps[:, :, middle, middle], noise) for maps, noise in sides]
+    usual = np.maximum(sides[0][0].mean(axis=1) + sides[1][0].mean(axis=1), 0)
+    (old, noise), (new, _) = (combined(*side, usual, width) for side in sides)
+    # This is the log of the odds for each frame, from its score under light and under none.
+    light = max(float((old + new).mean()), 0.0)
+    odds = (new - old) * light / (noise.mean() + shot_noise(width) * light / 2)
+    likelihood = -odds[:-1].cumsum()
+    chances = np.exp(likelihood - likelihood.max())
+    moved = np.append(0, chances.cumsum() / chances.sum())
+    record.signal[start:stop] = np.where(moved < 0.5, old, new)
+    if distance > 2 * width:
+        lost[start:stop] |= np.minimum(moved, 1 - moved) > _DOUBTFUL
+    return start + int(np.count_nonzero(moved < 0.5))

@@ -1,0 +1,198 @@
+"""The pass that keeps the guides in their windows, and notes where they were."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from emccdproc._utils import Array, PerFrame
+from emccdproc.photometry.fixes import Cells, find_cells, locate
+from emccdproc.photometry.guide_windows import Cutter, shot_noise
+from emccdproc.photometry.guides import LONGEST_BATCH, Sighting
+from emccdproc.photometry.search import Sources, find_sources, match
+
+# A cell is long enough for this squared significance. Under 1 in 30 then falls short by chance.
+_STRENGTH = 6.5**2
+# Each half of a search has twice that, since the whole detector offers more chance peaks.
+_SEARCH_STRENGTH = 2 * _STRENGTH
+# A batch has at least so many cells, and a running median over so many is not thrown by jitter.
+_FEWEST_CELLS, _STEADY = 8, 5
+# The state of the guides is taken from so many of the last cells.
+_RECENT = 16
+_LONGEST_CELL = LONGEST_BATCH // 4
+# Stars of the field are adopted two at a time, up to this many guides in all.
+_ADOPTED, _MOST_GUIDES = 2, 7
+
+
+@dataclass(frozen=True)
+class Record:
+    """What the pass found. The entries of a cell stand at its first frame."""
+
+    #: The length of the cell that starts here, or 0.
+    lengths: PerFrame
+    places: Array
+    variances: Array
+    pulls: Array
+    #: The guides' score in each frame, where they were or were expected, and the sky's variance.
+    signal: PerFrame
+    noise: PerFrame
+
+
+def combined(scores: Array, noise: Array, usual: Array, width: float) -> tuple[Array, Array]:
+    """Return the guides' scores added up by their ``usual`` ones, and the sky's variance."""
+    weights = usual / (noise.mean(axis=1) + shot_noise(width) * usual)
+    weights = weights / weights.max() if weights.any() else weights + 1
+    return weights @ scores, weights**2 @ noise
+
+
+class Guider:
+    """Works through the frames in batches, and centres the windows anew between them."""
+
+    def __init__(self, cutter: Cutter, sighting: Sighting) -> None:
+        self.cutter, self.guides, self.centre = cutter, sighting.guides, sighting.centre
+        n_frames = self.n_frames = len(cutter.given)
+        self.record = Record(
+            np.zeros(n_frames, np.int16), *np.zeros((3, n_frames, 2), np.float32),
+            np.zeros(n_frames, np.float32), np.ones(n_frames, np.float32),
+        )  # fmt: skip
+        self.strength, self.scatter = sighting.strength, 0.0
+        self.light: float | None = None
+        self.usual = np.ones(len(self.guides.stars))
+        #: The frames since the last jump in which the guides were seen, and the latest batches.
+        self.seen_from = self.seen_to = sighting.start
+        self.batches: list[tuple[int, int, Array]] = []
+        #: The stars of the field, where the guides then were, and the frame they were taken at.
+        self.field: tuple[Sources, Array, int] | None = None
+        #: The last search, the first frame for the next, and the wait after that in cells.
+        self.searched, self.next_search, self.wait = 0, sighting.start + 1, 1
+
+    @property
+    def length(self) -> int:
+        """The frames in a cell."""
+        return min(math.ceil(_STRENGTH / self.strength), _LONGEST_CELL)
+
+    def run(self, start: int, report: Callable[[int], object]) -> Record:
+        """Follow the guides from a frame to the end."""
+        batch, done = _RECENT * _FEWEST_CELLS, start
+        while start < self.n_frames:
+            length = self.length
+            cells = min(max(batch // length, _FEWEST_CELLS), LONGEST_BATCH // length)
+            stop, gone = self._batch(start, min(start + cells * length, self.n_frames), length)
+            batch = 4 * (stop - start)
+            start = self._search(stop) if gone else stop
+            if start > done:
+                report(done := start)
+        return self.record
+
+    def scores(self, start: int, stop: int, centre: Array) -> tuple[Array, Array]:
+        """Return the maps of the guides' scores about a place, and the sky's variance."""
+        guides = self.guides
+        windows = self.cutter.cut(start, stop, guides.stars + centre, guides.half)
+        return windows.scores(guides.width, guides.reach + 1)
+
+    def _batch(self, start: int, stop: int, length: int) -> tuple[int, bool]:
+        """Record as many frames as can be trusted. Return their end, and whether to search."""
+        guides, record = self.guides, self.record
+        maps, noise = self.scores(start, stop, self.centre)
+        leeway = max(guides.width, 3 * self.scatter) + 0.5
+        cells = find_cells(maps, noise, guides, length, self.light, leeway)
+        end, gone = self._trusted(cells, start, stop - start, length)
+        if not end:
+            return start, gone
+        cells = cells[cells.starts + cells.lengths <= end]
+        steps = np.zeros((end, 2), int)
+        record.lengths[start : start + end] = 0
+        if len(cells.starts):
+            places, variances, pulls = locate(cells, maps, guides)
+            at = start + cells.starts
+            record.lengths[at], record.places[at] = cells.lengths, self.centre + places
+            record.variances[at], record.pulls[at] = variances, pulls
+            latest = np.searchsorted(cells.starts, np.arange(end), "right") - 1
+            steps = cells.steps[latest] * (latest >= 0)[:, None]
+            self.batches = [*self.batches[-2:], (start, start + end, self.centre)]
+            self.seen_to = int(at[-1] + cells.lengths[-1])
+            self._learn(cells, places)
+        y, x = steps.T + guides.reach + 1
+        record.signal[start : start + end], record.noise[start : start + end] = combined(
+            maps[:, np.arange(end), y, x], noise[:, :end], self.usual, guides.width
+        )
+        if cells.lengths[cells.lengths <= length].sum() == end:
+            self.wait = max(self.wait // 2, 1)
+        return start + end, gone
+
+    def _trusted(self, cells: Cells, start: int, n_frames: int, length: int) -> tuple[int, bool]:
+        """Return where the guides stray, brighten or vanish, and whether they vanish there."""
+        end, ends = n_frames, cells.starts + cells.lengths
+        if len(ends) > _STEADY:
+            # Further out, a star that comes up behind the guide could be taken for it.
+            room = np.hypot(*self.guides.rivals().T).min(initial=2 * self.guides.reach) / 4
+            steady = ndimage.median_filter(cells.steps, (_STEADY, 1), mode="mirror")
+            change = np.hypot(*steady.T) > max(room, 2 * self.scatter, 1)
+            change |= (length > 1) & (cells.strengths > 4 * _STRENGTH)
+            change[: _STEADY // 2] = False
+            end = int(ends[change.argmax()]) if change.any() else end
+        # One cell may miss a faint guide by chance, but two in a row seldom do.
+        needed = 1 if self.strength * length > _SEARCH_STRENGTH else 2 * length
+        single = cells.lengths <= length
+        lows, highs = np.append(0, ends[single]), np.append(cells.starts[single], n_frames)
+        due = np.maximum(lows, self.next_search - start)
+        gaps = (highs - lows >= needed) & (due < np.minimum(highs, end))
+        return (int(due[gaps.argmax()]), True) if gaps.any() else (end, False)
+
+    def _learn(self, cells: Cells, places: Array) -> None:
+        """Take the guides' place, light and jitter from the last cells."""
+        recent = cells[-_RECENT:]
+        self.centre = self.centre + np.median(places[-_STEADY:], axis=0)
+        self.light = float(np.median(recent.light))
+        self.strength = float(np.median(recent.strengths / recent.lengths))
+        self.usual = np.maximum(cells.crosses[:, :, 0, 2].sum(axis=0), 0) / cells.lengths.sum()
+        if len(places) > _STEADY:
+            # The median size of a step between two normal deviates is about their deviation.
+            self.scatter = float(np.median(np.abs(np.diff(places, axis=0))))
+
+    def _search(self, start: int) -> int:
+        """Look for the field on the whole detector, and return the frame at which to go on."""
+        guides = self.guides
+        span = 2 * min(math.ceil(_SEARCH_STRENGTH / self.strength), _LONGEST_CELL)
+        # The last cell may hold the start of whatever took the guides away.
+        clean = self.seen_to - (self.length if self.length > 1 else 0)
+        if self.field is None or clean - span >= max(self.seen_from, self.field[2]):
+            clean = max(clean, self.seen_from + 1)
+            first = max(clean - 2 * span, self.seen_from)
+            self.field = find_sources(self.cutter, first, clean, guides.width), self.centre, clean
+        before, centre, _ = self.field
+        stop = min(start + span, self.n_frames)
+        now = find_sources(self.cutter, start, stop, guides.width)
+        found = match(before, now, guides, centre)
+        # Searches that bring nothing come ever more seldom, but the last frames always get one.
+        back, self.searched = self.searched, start
+        wait = min(self.wait * self.length, LONGEST_BATCH // 2)
+        self.next_search = max(min(start + wait, self.n_frames - span), start + self.length)
+        self.wait = min(2 * self.wait, LONGEST_BATCH)
+        if found is None:
+            return start
+        step, others = found
+        others = others[: min(_ADOPTED, _MOST_GUIDES - len(guides.stars))]
+        if len(others):
+            self._adopt(others - centre)
+        moved = np.hypot(*(centre + step - self.centre)) > guides.width
+        if not moved and not len(others):
+            return start
+        self.light = None
+        if moved:
+            self.centre, self.batches, self.wait = centre + step, [], 1
+            self.field, self.seen_from = (now, self.centre, stop), start
+            self.next_search = start + self.length
+        return min(max(back, self.seen_to), start)
+
+    def _adopt(self, stars: Array) -> None:
+        """Add stars of the field, and place them in frames that also show the other guides."""
+        self.guides.adopt(stars)
+        self.usual = np.append(self.usual, np.full(len(stars), self.usual.max()))
+        for start, stop, centre in self.batches:
+            maps, noise = self.scores(start, stop, centre)
+            cells = find_cells(maps, noise, self.guides, self.length, None, 0)
+            if len(cells.starts):
+                locate(cells, maps, self.guides)

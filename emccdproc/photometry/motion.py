@@ -1,0 +1,136 @@
+"""Whether the field moves, and the path that its measured places show."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from emccdproc._utils import Array, FrameNumbers
+from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas, is_rare
+from emccdproc._utils.smoothing import smoothed
+
+# Motion of this rms, in pixels, takes well under 1% of a star's light out of any aperture.
+_WORTH_FOLLOWING = 0.1
+# The variances assume a Gaussian star of steady width. Other stars scatter up to twice as much.
+_MODEL_ERROR = 2.0
+# A median of steps between neighbours is as good as a variance from this share as many values.
+_MEDIAN_EFFICIENCY = 0.3
+# Slow motion is sought in the means of so many stretches of the run.
+_STRETCHES = (2, 4, 8, 16, 32, 64)
+# A change of seeing, or an eclipse in a blend, moves a lopsided image's peak by up to about so
+# many times as much as it changes the pull of its outskirts.
+_SHIFT_PER_PULL = 4.0
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """The measured places of the field, by cell and axis."""
+
+    starts: FrameNumbers
+    lengths: Array
+    places: Array
+    variances: Array
+    pulls: Array
+
+    def __getitem__(self, cells: slice) -> Self:
+        return type(self)(*(each[cells] for each in vars(self).values()))
+
+    @property
+    def times(self) -> Array:
+        """The middle of each cell, in frames."""
+        return self.starts + (self.lengths - 1) / 2
+
+
+def scatter(fixes: Fixes) -> tuple[Array, Array]:
+    """Return the variances that the fixes show from cell to cell, and which axes clearly jitter."""
+    variances, n_steps = fixes.variances, len(fixes.starts) - 1
+    if n_steps < 3:
+        return variances * _MODEL_ERROR, np.zeros(2, bool)
+    steps = np.diff(fixes.places, axis=0)
+    steps -= np.median(steps, axis=0)
+    pulls = np.abs(steps) / np.sqrt(variances[1:] + variances[:-1])
+    ratio = ((SIGMA_PER_MEDIAN * np.median(pulls, axis=0)) ** 2).astype(np.float32)
+    freedom = _MEDIAN_EFFICIENCY * n_steps
+    jitters = is_rare(freedom * ratio / _MODEL_ERROR, freedom, 2)
+    excess = np.maximum(ratio - 1, 0)
+    return variances + excess * np.where(jitters, np.median(variances, axis=0), variances), jitters
+
+
+def is_moving(fixes: Fixes, width: float, reach: int) -> bool:
+    """Tell whether the field clearly moves, and by enough to matter."""
+    variances, jitters = scatter(fixes)
+    places = fixes.places - np.median(fixes.places, axis=0)
+    if np.abs(places).max() > 2 * reach:
+        return True
+    if (np.median(variances - fixes.variances, axis=0) * jitters).sum() > _WORTH_FOLLOWING**2:
+        return True
+    # A cosmic ray may spoil one cell, but not its neighbours too.
+    steady = ndimage.median_filter(places, (3, 1), mode="mirror") if len(places) > 2 else places
+    limit = critical_sigmas(2 * len(places)) * np.sqrt(variances)
+    places = np.where(np.abs(places - steady) > limit, steady, places)
+    pulls = np.where(np.isnan(fixes.pulls), np.nan_to_num(_mean(fixes.pulls)), fixes.pulls)
+    # The pulls' noise is some share of that of the places, which their steps show.
+    steps = np.diff(pulls, axis=0) ** 2 / (variances[1:] + variances[:-1])
+    pull_variances = variances * (steps.sum(axis=0) + 1) / (len(steps) + 1)
+    moves, doubt = [], 0.0
+    for count in _STRETCHES:
+        moves.append(_spread(places, variances, count, clear=True))
+        doubt = max(doubt, _spread(pulls, pull_variances, count, clear=False))
+    doubt = min(_SHIFT_PER_PULL**2 * doubt, width**2)
+    if max(moves) > _WORTH_FOLLOWING**2 + doubt:
+        return True
+    # An excursion may be too short to count in the rms, and still empty the apertures.
+    return bool((np.abs(steady) > np.maximum(limit, width + 3 * np.sqrt(doubt))).any())
+
+
+def _mean(values: Array) -> Array:
+    return np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
+
+
+def _spread(values: Array, variances: Array, count: int, clear: bool) -> float:
+    """Return the variance of the means of some stretches beyond their noise, if ``clear`` of it."""
+    starts = np.unique(np.arange(count) * len(values) // count)
+    if len(starts) < 2:
+        return 0.0
+    weights = np.add.reduceat(1 / variances, starts, dtype=float)
+    means = np.add.reduceat(values / variances, starts, dtype=float) / weights
+    squares = (means - np.average(means, 0, weights)) ** 2
+    freedom = 2 * (len(starts) - 1)
+    chi_square = float((squares * weights).sum())
+    # The variances are themselves measured, on few cells perhaps, which widens the tail.
+    slack = 1 + np.sqrt(2 / (_MEDIAN_EFFICIENCY * len(values)))
+    if clear and not is_rare(chi_square / slack, freedom, len(_STRETCHES)):
+        return 0.0
+    return float(squares.mean(axis=0).sum()) * max(1 - freedom / max(chi_square, freedom), 0)
+
+
+def find_steps(fixes: Fixes, variances: Array) -> FrameNumbers:
+    """Return the cells that lie too far from the one before for a smooth path."""
+    if len(fixes.starts) < 2:
+        return np.zeros(0, np.intp)
+    steps, gaps = np.diff(fixes.places, axis=0), np.diff(fixes.times)[:, None]
+    if len(steps) > 2:
+        steps = steps - gaps * np.median(steps / gaps, axis=0)
+    chi_square = (steps**2 / (variances[1:] + variances[:-1])).sum(axis=1)
+    large = np.hypot(*steps.T) > _WORTH_FOLLOWING
+    return np.flatnonzero(large & is_rare(chi_square, 2, len(steps))) + 1
+
+
+def path(fixes: Fixes, variances: Array, frames: Array) -> Array:
+    """Return the field's place in some ``frames``, from the fixes of a stretch without steps."""
+    times, result = fixes.times, np.empty((len(frames), 2), np.float32)
+    if len(times) == 1:
+        return np.broadcast_to(fixes.places, result.shape)
+    # Beyond the cells the place is held.
+    held = np.clip(frames, fixes.starts[0], fixes.starts[-1] + fixes.lengths[-1] - 1)
+    for axis in range(2):
+        places, weights = fixes.places[:, axis].astype(float), 1 / variances[:, axis].astype(float)
+        # A walk would have to be loose to keep up with a steady drift, so that comes off first.
+        middle = np.average(times, weights=weights)
+        leverage = weights @ (times - middle) ** 2
+        speed = weights @ ((times - middle) * places) / leverage
+        speed *= is_rare(speed**2 * leverage)
+        rest, _ = smoothed(places - speed * (times - middle), variances[:, axis], times)
+        result[:, axis] = np.interp(held, times, rest) + speed * (held - middle)
+    return result

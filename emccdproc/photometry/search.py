@@ -1,0 +1,139 @@
+"""Finding the field again, anywhere on the detector, by the pattern of its stars."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from emccdproc._utils import Array, Image, Positions
+from emccdproc._utils.significance import critical_sigmas
+from emccdproc.photometry.fixes import SAME_LIGHT
+from emccdproc.photometry.guide_windows import Cutter, fill_gaps, significance, spikes
+from emccdproc.photometry.guides import Guides, local_peaks, refined
+
+# So many of the brightest sources are compared, and the brightest few of them propose the shifts.
+_MOST_SOURCES, _PROPOSERS = 30, 8
+# The sky is the mean of a box of so many widths, which takes a tenth off a star's score.
+_SKY_BOX = 11
+# A star has at least this share of its score in each half of the frames. A cosmic ray has none.
+_LEAST_SHARE = 0.15
+# A source that was this many times over the limit is not missed by chance.
+_SURE = 2.0
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The stars of some frames, brightest first, without the offsets that the frames were given."""
+
+    places: Positions
+    #: The score in one frame, and the least that would have been noticed.
+    light: Array
+    limit: float
+    #: The least and the greatest place that is well on the detector.
+    bounds: Positions
+
+
+def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources:
+    """Return the stars that last through some frames."""
+    middle, origin = (start + stop + 1) // 2, cutter.given[start]
+    spans = [(start, middle), (middle, stop)] if middle < stop else [(start, stop)]
+    halves = [_scores(cutter, *span, origin, width) for span in spans]
+    image, noise = (np.sum(each, axis=0) for each in zip(*halves, strict=True))
+    padded, limit = np.pad(image, 1), critical_sigmas(image.size)
+    y, x = np.nonzero(local_peaks(padded) & (image > limit * np.sqrt(noise)))
+    scores = image[y, x]
+    sigmas = significance(scores, noise[y, x], width)
+    real = sigmas > limit
+    for half, _ in halves:
+        real &= half[y, x] > _LEAST_SHARE * scores
+    best = np.flatnonzero(real)[np.argsort(-scores[real])[:_MOST_SOURCES]]
+    places = refined(padded, y[best] + 1, x[best] + 1) - 1 - origin
+    ladder = np.geomspace(1e-2, 1e6, 200)
+    least = np.interp(limit, significance(ladder, noise.mean(), width), ladder)
+    least = max(least, scores[best[-1]]) if len(best) == _MOST_SOURCES else least
+    bounds = np.array([(width, width), np.array(image.shape) - 1 - width]) - origin
+    return Sources(places, scores[best] / (stop - start), float(least) / (stop - start), bounds)
+
+
+def _scores(
+    cutter: Cutter, start: int, stop: int, origin: Array, width: float
+) -> tuple[Image, Image]:
+    """Return the filtered sum of some frames, moved to the ``origin``, and its variance."""
+    calibration, n_frames = cutter.calibration, stop - start
+    zero = calibration.baseline.zero + calibration.baseline.offsets
+    zero = np.where(np.isnan(calibration.cosmic_limits), np.nan, zero).astype(np.float32)
+    total = np.zeros(zero.shape, np.float32)
+    for chunk in cutter.reader.frames(start, stop):
+        moves = np.rint(origin - cutter.given[chunk.index]).astype(int)
+        for move in np.unique(moves, axis=0):
+            samples = calibration.samples(chunk[(moves == move).all(axis=1)])
+            light = (samples - zero) / np.float32(calibration.grid.noise.gain)
+            if np.isnan(light.min()):
+                fill_gaps(light)
+            total += np.roll(light.sum(axis=0), move, (0, 1))
+    box = 2 * math.ceil(_SKY_BOX * width / 2) + 1
+    framed = np.pad(total, 1, "reflect" if min(total.shape) > 1 else "edge")
+    places, beside = spikes(framed, n_frames * cutter.dark_noise)
+    framed.reshape(-1)[places] = beside
+    total = framed[1:-1, 1:-1]
+    sky = ndimage.uniform_filter(total, box)
+    image = ndimage.gaussian_filter(total - sky, width, mode="constant", truncate=3)
+    # The level may understate the noise, since the zero of each frame is not known here.
+    below = np.minimum(total - sky, 0)
+    measured = 2 * float(np.median((below**2).mean(axis=1)))
+    noise = np.maximum(
+        cutter.sky_noise(sky, n_frames),
+        min(measured, float(np.diff(total.ravel(), prepend=0).var()) / 2),
+    )
+    return image * (2 * math.sqrt(math.pi) * width), noise
+
+
+def match(
+    before: Sources, now: Sources, guides: Guides, centre: Array
+) -> tuple[Array, Positions] | None:
+    """
+    Return how far the field has moved, and the former places of the stars that show it.
+
+    The guides were at ``centre`` before. Staying in place wins unless a move fits better.
+    """
+    if not len(before.places) or not len(now.places):
+        return None
+    close = max(1.5 * guides.width, 2.0)
+    steps = now.places - before.places[:, None]
+    ratios = now.light / before.light[:, None]
+    is_guide = (
+        np.linalg.norm(before.places[:, None] - guides.stars - centre, axis=-1).min(1) < close
+    )
+    each = np.arange(len(steps))
+    best, most = None, 0.0
+    proposed = steps[(each < _PROPOSERS) | is_guide, : 2 * _PROPOSERS].reshape(-1, 2)
+    for step in proposed[np.argsort(np.hypot(*proposed.T))]:
+        distances = np.linalg.norm(steps - step, axis=-1)
+        partner, paired = distances.argmin(axis=1), distances.min(axis=1) < close
+        ratio = ratios[each, partner][paired]
+        # Cloud dims all stars alike, but it takes two of them to show that.
+        cloud = float(np.median(ratio)) if len(ratio) > 1 else 1.0
+        alike = np.abs(np.log(ratio / cloud)) < math.log(SAME_LIGHT)
+        moved = before.places + step
+        due = ((moved > now.bounds[0]) & (moved < now.bounds[1])).all(axis=1)
+        missing = due & ~paired & (before.light * cloud > _SURE * now.limit)
+        distance = float(np.hypot(*step))
+        if distance < close:
+            # The guides may be in eclipse, so their absence does not count against staying.
+            merit = paired.sum() + 0.5
+        elif len(ratio) > 1:
+            merit = alike.sum() - missing.sum()
+            merit = merit if alike.sum() > 1 else 0
+        else:
+            alone = len(before.places) == len(now.places) == 1
+            fits = alike[0] or (alone and (ratio[0] > 1 or distance < guides.reach))
+            merit = fits and is_guide[paired][0] and not missing.any()
+        if merit > most:
+            best, most = (np.median(steps[each, partner][paired], axis=0), paired), merit
+    if best is None:
+        return None
+    step, paired = best
+    return step, before.places[paired & ~is_guide] if not (paired & is_guide).any() else steps[
+        0, :0
+    ]
