@@ -69,7 +69,7 @@ class Accumulator:
         geometry, calibration = self.geometry, self.calibration
         if sums is None:
             sums = Sums(geometry.zeros(N_SUMS + (self.own_term is not None)))
-        samples, n_low = self._samples(chunk, levels)
+        samples, n_low = usable_samples(calibration, chunk, levels)
         sums.frames.n_under_floor += n_low
         sums.frames.add(chunk, levels.zero)
 
@@ -102,7 +102,8 @@ class Accumulator:
         self, chunk: Chunk, levels: Levels, protected: Mask, strewn: Mask | None = None
     ) -> Cube:
         """Return the cleaned and moved frames, with NaN for all that the clean sums leave out."""
-        samples, zeros = self._samples(chunk, levels)[0], levels.zero.astype(np.float32)
+        samples = usable_samples(self.calibration, chunk, levels)[0]
+        zeros = levels.zero.astype(np.float32)
         cleaned, moves = self.calibration.clean(samples, zeros), self.geometry.moves(chunk)[0]
         flagged = np.any(cleaned > self._row_limits(levels, math.inf), axis=2)
         seen = Flagged(*self.calibration.baseline.for_kernels(samples, zeros), moves, flagged)
@@ -112,15 +113,6 @@ class Accumulator:
                 frame, y, x = seen.moved(*self._counted(seen, index))
                 cleaned[frame[guilty[y, x]], y[guilty[y, x]], x[guilty[y, x]]] = np.nan
         return cleaned
-
-    def _samples(self, chunk: Chunk, levels: Levels) -> tuple[Cube, int]:
-        """Return the frames without what lies too low to be a measurement, and how much that is."""
-        calibration, given = self.calibration, chunk.samples()
-        offsets, sigma = calibration.baseline.offsets, calibration.grid.noise.sigma
-        samples = mask_sunk_rows(given, levels.zero, offsets, sigma)
-        if (samples := mask_below(samples, calibration.floor)) is given:
-            return given, 0
-        return samples, int(np.count_nonzero(np.isnan(samples)) - np.count_nonzero(np.isnan(given)))
 
     def _wanted_from(self, sums: Sums) -> float:
         """Return the signal from which samples may yet be among the brightest of ``sums``."""
@@ -216,6 +208,15 @@ class Accumulator:
                 pixels = np.ravel_multi_index(where[:, chosen], sums.values[:, 0].shape)
                 gains = self.calibration.grid.noise.gain * levels.gain[frame[chosen]]
                 sums.bright = sums.bright.including(pixels, signal[chosen], gains)
+
+
+def usable_samples(calibration: Calibration, chunk: Chunk, levels: Levels) -> tuple[Cube, int]:
+    """Return the frames without what lies too low to be a measurement, and how much that is."""
+    given, offsets = chunk.samples(), calibration.baseline.offsets
+    samples = mask_sunk_rows(given, levels.zero, offsets, calibration.grid.noise.sigma)
+    if (samples := mask_below(samples, calibration.floor)) is given:
+        return given, 0
+    return samples, int(np.count_nonzero(np.isnan(samples)) - np.count_nonzero(np.isnan(given)))
 
 
 def _landed(frames: Flagged, planes: PerFrame, places: Places) -> Places:

@@ -15,13 +15,14 @@ from emccdproc.io.chunks import LARGEST_VALUE, Chunk
 from emccdproc.io.parser import open_stack, read_frames
 from emccdproc.io.stack import OpenFrames, Stack
 
-_FINEST = 8
+#: Shifts are kept to one part in so many of a pixel, at most.
+FINEST = 8
 
 
 def check_upsample(upsample: Any) -> int:
     """Return ``upsample`` if it is a whole number that is not too large."""
-    if check_count("upsample", upsample) > _FINEST:
-        raise ValueError(f"upsample must be at most {_FINEST}, got {upsample}.")
+    if check_count("upsample", upsample) > FINEST:
+        raise ValueError(f"upsample must be at most {FINEST}, got {upsample}.")
     return int(upsample)
 
 

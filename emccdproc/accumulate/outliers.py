@@ -25,8 +25,8 @@ NEIGHBOURHOOD = 9
 _NEAR = 0.55
 # A median of three means has the variance of one mean of this share of the frames.
 _MEDIAN_EFFICIENCY = 0.74
-# Charge spreads to the rows beside a hit, as far as the first that is faint, or as far as this.
-_SPREAD = 4
+#: Charge spreads to the rows beside a hit, as far as the first that is faint, or as far as this.
+SPREAD = 4
 # A tail is a floor under the samples, so it has ended when so many of them are low.
 _QUIET = 3
 # Peaks within so many pixels may be speckles of one star.
@@ -76,11 +76,15 @@ class RayFinder:
         """Return the signal at which samples with these ``limits`` are looked at."""
         return self.share * gain * (limits + lift)
 
+    def lowest(self, zeros: PerFrame, levels: Levels) -> Array:
+        """Return by frame and row the value that a sample must pass to be looked at."""
+        near = self.near(self.lowest_limits, self.lifts(levels)[:, None], levels.gain[:, None])
+        return near + (zeros[:, None] + self.lowest_offsets)
+
     def __call__(self, frames: Flagged, levels: Levels) -> Rays:
         """Return the cosmic rays of frames in which every row with a sample `near` is flagged."""
         lifts, gains = self.lifts(levels), levels.gain
-        lowest = self.near(self.lowest_limits, lifts[:, None], gains[:, None])
-        lowest += frames.zeros[:, None] + self.lowest_offsets
+        lowest = self.lowest(frames.zeros, levels)
         found = [Rays(*np.zeros((len(Rays._fields), 0), np.intp))]
         for rows in frames.batches(frames.highest > lowest):
             frame, y, x = frames.above(*rows, lowest[rows])
@@ -199,7 +203,7 @@ class RayFinder:
         """Return the flat indices of the hits, of the charge beside them, and of all tails."""
         _, height, width = shape = frames.samples.shape
         frame, y, x = (a[:, None, None] for a in hits)
-        rows = y + np.outer([1, -1], np.arange(1, _SPREAD + 1))
+        rows = y + np.outer([1, -1], np.arange(1, SPREAD + 1))
         frame, rows, x = np.broadcast_arrays(frame, rows, x)
         inside, rows = (rows >= 0) & (rows < height), np.clip(rows, 0, height - 1)
         faint = 2 * self._light(levels, frame, rows, x) + 1.5 * self.noise.gain * levels.gain[frame]

@@ -104,7 +104,7 @@ def reject_cosmic_rays(sums: Sums, calibration: Calibration, geometry: Geometry)
     protected, strewn, n_rejected = np.zeros(geometry.shape, bool), None, 0
     if sums.suspects is not None and sums.marks is not None:
         peaks, flashes = sums.marks[:, [PEAK, FLASH]].sum(axis=0)
-        protected = _recurring(peaks, frames.n)
+        protected = recurring(peaks, frames.n)
         if sums.n_narrow >= _SEVERAL:
             strewn = _strewn(flashes, sums.flashes, int(peaks[~protected].sum()), frames.n)
         values = values.copy()
@@ -140,12 +140,12 @@ def _strewn(flashes: Array, events: Events, n_rays: int, n_frames: int) -> Mask 
         again = near & (frame[lag:] == frame[:-lag] + 1)
         lasting[y[lag:][again], x[lag:][again]] = True
     lone = ~(
-        _recurring(flashes, n_frames) | box_filter(np.logical_or, lasting, 2 * NEIGHBOURHOOD + 1)
+        recurring(flashes, n_frames) | box_filter(np.logical_or, lasting, 2 * NEIGHBOURHOOD + 1)
     )
     return lone if _SEVERAL <= flashes[lone].sum() < n_rays else None
 
 
-def _recurring(events: Array, n_frames: int) -> Array:
+def recurring(events: Array, n_frames: int) -> Array:
     """Return the pixels near which hits come too often for cosmic rays."""
     if events.sum() < _SEVERAL:
         return np.zeros(events.shape, bool)

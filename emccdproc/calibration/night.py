@@ -132,18 +132,26 @@ class Night:
 
     def departures(self, edges: Array) -> list[Departure]:
         """Return the departure of the frames between each two frame numbers in ``edges``."""
+        rows = self.departure_table(edges).T.tolist()
+        return [Departure(gain, zero, sky, self.read_noise) for gain, zero, sky in rows]
+
+    def departure_table(self, edges: Array) -> Array:
+        """Return the gain, the zero and the sky of those departures, as three rows."""
         pieces, gain = self.pieces, self.gain_left
         if not (gain.any() or self.zero.any()):
-            return [Departure(read_noise=self.read_noise)] * (len(edges) - 1)
+            return np.broadcast_to(0.0, (3, len(edges) - 1))
         sky = pieces[:, columns.SKY] / pieces[:, FRAMES]
-        ends = np.maximum.accumulate(pieces[:, [columns.FIRST, columns.STOP]].ravel())
+        gain, zero, sky, mixed = self.means_between(edges, gain, self.zero, sky, sky * gain)
+        return np.array([gain, zero, mixed - sky * gain])
+
+    def means_between(self, edges: Array, *series: Array) -> Array:
+        """Return the means over the frames between ``edges`` of series with a value by piece."""
+        ends = np.maximum.accumulate(self.pieces[:, [columns.FIRST, columns.STOP]].ravel())
         sums = []
-        for values in (1 + 0 * sky, gain, self.zero, sky, sky * gain):
-            totals = np.r_[0, np.cumsum(values * pieces[:, FRAMES])].repeat(2)[1:-1]
+        for values in (1.0, *series):
+            totals = np.r_[0, np.cumsum(values * self.pieces[:, FRAMES])].repeat(2)[1:-1]
             sums.append(np.diff(np.interp(edges, ends, totals)))
-        gain, zero, sky, mixed = np.array(sums[1:]) / np.maximum(sums[0], 1e-9)
-        rows = np.column_stack([gain, zero, mixed - sky * gain]).tolist()
-        return [Departure(gain, zero, sky, self.read_noise) for gain, zero, sky in rows]
+        return np.array(sums[1:]) / np.maximum(sums[0], 1e-9)
 
     def applied_to(self, calibration: Calibration) -> Calibration:
         """Return the calibration with the errors that the night has left it."""

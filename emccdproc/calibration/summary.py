@@ -65,6 +65,13 @@ class LogSummary:
         flags = np.repeat(runs[:, 2], runs[:, 1] - runs[:, 0] + 1)
         return replace(self, dropped=[runs_of(frames, flags)])
 
+    def dropped_frames(self) -> Mask:
+        """Tell for each frame whether it was left out."""
+        dropped = np.zeros(self.n_frames, bool)
+        for first, last, _ in np.concatenate(self.dropped).tolist():
+            dropped[first : last + 1] = True
+        return dropped
+
     @property
     def description(self) -> str:
         """The frames that were left out, and why."""

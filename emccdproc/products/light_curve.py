@@ -1,84 +1,87 @@
-"""Light curves: apertures measured in bins of frames."""
+"""Light curves: apertures that follow the field, measured in bins of frames."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
 
-from emccdproc._utils import (
-    Array,
-    FrameNumbers,
-    Frames,
-    Planes,
-    Region,
-    Shape,
-    check_count,
-    check_number,
-)
+from emccdproc._utils import Array, Frames, Region, check_choice, check_count, check_number, warn
+from emccdproc.accumulate.geometry import FINEST, Flat, Geometry
 from emccdproc.accumulate.runner import Progress, Runner
+from emccdproc.calibration.calibrate import Calibration, calibrate_stack
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import ModelOrPath
-from emccdproc.io.instants import UNKNOWN, from_time, to_time
+from emccdproc.estimators.methods import METHODS
+from emccdproc.io.instants import from_time, to_time
 from emccdproc.io.parser import open_stack
-from emccdproc.io.placing import Placer
+from emccdproc.io.placing import Dithering, Placer
 from emccdproc.io.provenance import result_cards
+from emccdproc.io.stack import Stack
+from emccdproc.io.time_order import in_time_order
 from emccdproc.io.timekeeper import CompleteTimekeeper
-from emccdproc.products.job import open_job
+from emccdproc.photometry.barycentre import bjd_tdb, checked_place
+from emccdproc.photometry.columns import Bins, Flux
+from emccdproc.photometry.driver import Driver
+from emccdproc.photometry.following import follow
+from emccdproc.photometry.plan import Plan
+from emccdproc.photometry.regions import Layout
+from emccdproc.photometry.schedule import Schedule
+from emccdproc.photometry.track import Track
+from emccdproc.products.curve_result import finish
+from emccdproc.products.job import ALIGN
 
 if TYPE_CHECKING:
     from astropy.timeseries import TimeSeries
 
 
-def _weights(name: str, apertures: Any, shape: Shape) -> tuple[Array, Array, Array]:
-    """Return the aperture, flat pixel index and weight of each pixel that is covered."""
-    if not hasattr(apertures, "to_mask"):
-        raise ValueError(
-            f"{name} must be a photutils pixel aperture, got {type(apertures).__name__}. "
-            "Convert a sky aperture with its to_pixel(wcs)."
-        )
-    masks = apertures.to_mask(method="exact")
-    rows = []
-    for index, mask in enumerate(masks if isinstance(masks, list) else [masks]):
-        image = mask.to_image(shape)
-        if image is None or not image.any():
-            raise ValueError(f"{name}[{index}] lies outside the frames. Positions are (x, y).")
-        pixels = np.flatnonzero(image)
-        rows.append((np.full(pixels.size, index), pixels, image.ravel()[pixels]))
-    which, pixels, weights = map(np.concatenate, zip(*rows, strict=True))
-    return which, pixels, weights
-
-
 def light_curve(
     frames: Frames, model: ModelOrPath, apertures: Any, bin_frames: int, *, background: Any = None,
-    start: Any = None, cycle: Any = None, method: str = "unbiased", threshold: Any = None,
-    shifts: Any = None, flat: Any = None, raw: bool | None = None, saturation: Any = None,
-    overscan: Region = None, skip: str | Collection[str] = (), partial: bool = False,
-    threads: int | None = None, progress: Progress | None = None, client: Any = None,
+    comparison: Any = None, track: bool | str = "auto", weights: str = "aperture",
+    start: Any = None, cycle: Any = None, coord: Any = None, location: Any = None,
+    method: str = "unbiased", threshold: Any = None, shifts: Any = None, flat: Any = None,
+    raw: bool | None = None, saturation: Any = None, overscan: Region = None,
+    skip: str | Collection[str] = (), partial: bool = False, threads: int | None = None,
+    progress: Progress | None = None, client: Any = None,
 ) -> TimeSeries:  # fmt: skip
     """
-    Measure apertures in bins of frames.
+    Measure stars in bins of frames, down to one point per frame.
 
     Parameters
     ----------
     frames, model
-        As for `bayes_photon_count`.
+        As for `bayes_photon_count`. A generator's frames are kept in a temporary file.
     apertures : `~photutils.aperture.PixelAperture`
-        With one position or several.
+        The target, with one position or several.
     bin_frames : int
-        Frames in each bin, taken in the order of their times. A bin that has lost bad frames, or a
-        shorter last one, is scaled up to this, with larger errors.
+        Frames in each bin, taken in the order of their times. Bins start anew after a gap. One
+        that is shorter, or has lost bad frames, is scaled up to this, with larger errors.
     background : `~photutils.aperture.PixelAperture`, optional
-        Where to measure the sky: one position for all, or one for each aperture. Its mean
-        is subtracted, and its error propagated.
+        Where to measure the sky: one position for all, or one for each aperture. An annulus round
+        each target is repeated round each comparison star. Stars in it are masked, the mean of the
+        rest is subtracted, and its error is propagated.
+    comparison : `~photutils.aperture.PixelAperture`, optional
+        One or more steady stars, by whose sum the target is divided.
+    track : "auto" or bool, optional
+        Whether all apertures follow the brightest of the given stars. By default they do if one of
+        those is clearly seen to move.
+    weights : str, optional
+        "aperture" adds up the pixels. "optimal" weights them by the profile of the bright stars,
+        which gives a faint star less noise. That needs the sky, so without a ``background`` it
+        uses an annulus from 1.8 to 3 times each aperture's radius.
     start : `~astropy.time.Time` or str, optional
         Start of the first frame, which moves all times alike. By default each frame has the time
         that its file records.
     cycle : float or `~astropy.units.Quantity`, optional
         Seconds from one frame to the next within a file. Default: from the file's stamps, its cycle
         time, or else its exposure time. With ``start`` too, all frames are put on this one clock.
+    coord : `~astropy.coordinates.SkyCoord` or str, optional
+        The target's place on the sky, which gives the column ``bjd_tdb``.
+    location : `~astropy.coordinates.EarthLocation`, optional
+        The telescope's place for that column, or its longitude, latitude and height in metres.
     method, threshold, shifts, flat : optional
         As for `bayes_photon_count`. Apertures lie on the frames as ``shifts`` have moved them,
         and the flat stays with the detector.
@@ -88,55 +91,105 @@ def light_curve(
     Returns
     -------
     curve : `~astropy.timeseries.TimeSeries`
-        ``time`` at the middle of each bin, ``flux`` and ``flux_err`` in electrons per bin,
-        ``n_frames``, and ``n_masked`` pixels in the aperture. With several positions, the
-        columns have one value for each. A flux with a saturated pixel is NaN. ``meta`` has
-        the ``EM*`` cards.
+        ``time`` at the middle of each bin, ``flux`` and ``flux_err`` in electrons per bin, and a
+        ``flag`` that is empty for a good point. With ``comparison``, it also has ``relative_flux``
+        and ``relative_flux_err``. With several targets, such columns have one value for each.
+        :ref:`curve-columns` lists them all. ``meta`` has the ``EM*`` cards.
     """
     from astropy.timeseries import TimeSeries
 
-    bin_frames = check_count("bin_frames", bin_frames)
+    bin_frames, tracking = check_count("bin_frames", bin_frames), _check_track(track)
+    check_choice("weights", weights, ["aperture", "optimal"])
+    check_choice("method", method, METHODS)
+    layout = Layout.of(apertures, comparison, background, needs_sky=weights == "optimal")
     options = count_options(model, threshold, raw, saturation, overscan, skip)
-    runner = Runner(threads, progress, client)
+    runner, place = Runner(threads, progress, client), checked_place(coord, location)
     timekeeper = _timekeeper(start, cycle, options.model.exposure)
-    stack = open_stack(frames, partial=partial).mapped(Placer(timekeeper))
-    with open_job(stack, options, runner, method, partial, shifts, flat=flat, by_time=True) as job:
-        shape = job.stack.shape
-        regions = [_weights("apertures", apertures, shape)]
-        if background is not None:
-            regions.append(_weights("background", background, shape))
-            if regions[1][0][-1] not in (0, regions[0][0][-1]):
-                raise ValueError("background must have one position, or one for each aperture.")
-        pixels = np.unique(np.concatenate([region[1] for region in regions]))
-        bins = job.count(bin_frames, pixels=np.divmod(pixels, shape[1]))
+    opened = open_stack(frames, partial=partial).mapped(Placer(timekeeper))
+    geometry = Geometry(opened.shape, flat=Flat.checked(flat, opened))
+    with in_time_order(opened.shifted(shifts, FINEST)).rereadable() as stack:
+        layout.check_on_detector(stack.shape, Track.as_given(stack).offsets)
+        calibration = calibrate_stack(stack, options)
+        found = _tracked(stack, calibration, layout, tracking, runner)
+        if shifts is None and not found.followed:
+            stack.mapped(Dithering(ALIGN))
+        schedule = Schedule.of(stack, bin_frames, options.model.exposure)
+        plan = Plan(
+            calibration, method, layout, geometry.flat, weights == "optimal", bin_frames,
+            schedule.edges, found.offsets,
+        )  # fmt: skip
+        bins, cards = finish(plan, Driver(plan).run(stack, runner), stack, geometry)
+    timekeeper.warn()
 
-    def total(values: Array, region: tuple[Array, Array, Array], power: int = 1) -> Planes:
-        which, covered, weights = region
-        terms = values[:, 0, np.searchsorted(pixels, covered)] * weights**power
-        return np.add.reduceat(terms, np.flatnonzero(np.diff(which, prepend=-1)), axis=1)
+    times, exposure = schedule.of_bins(bins.dropped)
+    columns = _columns(bins, found, apertures.isscalar)
+    columns["exposure"] = exposure << u.s
+    if place is not None:
+        columns["bjd_tdb"] = bjd_tdb(times, place)
+    cards["EMTRACK"] = "followed" if found.followed else "off" if tracking is False else "fixed"
+    meta = result_cards({**cards, "EMTIMSRC": timekeeper.source})
+    return TimeSeries(time=_as_given(times, start), data=columns, meta=meta, copy=False)
 
-    usable = ~bins.mask
-    (flux, variance, area), *sky = (
-        (total(bins.values * usable, r), total(bins.variance * usable, r, 2), total(usable, r))
-        for r in regions
-    )
-    if sky:
-        share = area / np.where(sky[0][2] > 0, sky[0][2], np.nan)
-        flux, variance = flux - share * sky[0][0], variance + share**2 * sky[0][1]
-    flux[(total(bins.saturated, regions[0]) > 0) | (area == 0)] = np.nan
-    columns = {
-        "flux": flux * u.electron,
-        "flux_err": np.sqrt(variance) * u.electron,
-        "n_masked": total(bins.mask, regions[0], 0).astype(int),
-    }
-    if apertures.isscalar:
+
+def _check_track(track: Any) -> bool | None:
+    """Return whether to follow the field, or None to leave that to the frames."""
+    if isinstance(track, bool | np.bool_):
+        return bool(track)
+    if not (isinstance(track, str) and track == "auto"):
+        raise ValueError(f"track must be 'auto', True or False, got {track!r}.")
+    return None
+
+
+def _tracked(
+    stack: Stack, calibration: Calibration, layout: Layout, tracking: bool | None, runner: Runner
+) -> Track:
+    if tracking is False:
+        return Track.as_given(stack)
+    radii = np.array([star.radius for star in layout.stars])
+    report = functools.partial(runner.report, n_frames=stack.n_frames)
+    track = follow(stack, calibration, layout.positions, radii, bool(tracking), report)
+    if tracking and not track.guided:
+        warn(
+            f"No star in the apertures of {stack.name} is bright enough to follow, so they stay "
+            "fixed. Check the positions, or add a brighter star as comparison."
+        )
+    return track
+
+
+def _columns(bins: Bins, track: Track, is_scalar: bool) -> dict[str, Any]:
+    """Return the columns that do not come from the clock, those of the first release first."""
+    layout = bins.plan.layout
+    targets, others = range(layout.n_targets), range(layout.n_targets, len(layout.stars))
+    divisor = functools.reduce(Flux.plus, map(bins.flux, others)) if others else None
+    each: dict[str, list[Array]] = {}
+    for target in targets:
+        flux = bins.flux(target)
+        own = {"flux": flux.value, "flux_err": flux.error, "n_masked": bins.n_masked(target)}
+        if divisor is not None:
+            own["relative_flux"], own["relative_flux_err"] = flux.over(divisor)
+        for name, column in (own | {"sky": bins.sky(target)}).items():
+            each.setdefault(name, []).append(column)
+    columns: dict[str, Any] = {name: np.column_stack(each.pop(name)) for name in list(each)}
+    columns["flag"] = bins.flags(track.lost)
+    if is_scalar:
         columns = {name: column[:, 0] for name, column in columns.items()}
     columns["n_frames"] = bins.n_frames
-    timekeeper.warn()
-    assert bins.times is not None
-    times = _with_empty_bins(bins.times, timekeeper.given, job.stack.numbers, bin_frames)
-    meta = result_cards({**bins.cards, "EMTIMSRC": timekeeper.source})
-    return TimeSeries(time=_as_given(times, start), data=columns, meta=meta)
+    if divisor is not None:
+        columns["comparison_flux"] = divisor.value
+    columns["dy"], columns["dx"] = map(bins.mean_of_frames, track.offsets.T)
+    columns["fwhm"] = bins.mean_of_pieces(bins.pieces.fwhm)
+    return {
+        name: columns[name] if unit is None else columns[name] << unit
+        for name, unit in _UNITS.items()
+        if name in columns
+    }
+
+
+_UNITS = {
+    "flux": u.electron, "flux_err": u.electron, "n_masked": None, "n_frames": None,
+    "relative_flux": None, "relative_flux_err": None, "comparison_flux": u.electron, "flag": None,
+    "dx": u.pix, "dy": u.pix, "fwhm": u.pix, "sky": u.electron,
+}  # fmt: skip
 
 
 def _as_given(times: Array, start: Any) -> Any:
@@ -154,15 +207,3 @@ def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimek
     if cycle is not None:
         cycle = check_number("cycle", cycle, unit=u.s, positive=True)
     return CompleteTimekeeper(None if start is None else from_time(Time(start)), cycle, exposure)
-
-
-def _with_empty_bins(
-    times: Array, each: Array, order: FrameNumbers | None, bin_frames: int
-) -> Array:
-    """Give each bin that has lost all its frames the mean of their times, from ``each``."""
-    if (empty := np.flatnonzero(times == UNKNOWN)).size:
-        each = each if order is None else each[order]
-        for n in empty:
-            lost = each[n * bin_frames : (n + 1) * bin_frames]
-            times[n] = lost[0] + round((lost - lost[0]).mean())
-    return times

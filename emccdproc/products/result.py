@@ -42,6 +42,10 @@ from emccdproc.products.warnings import (
     warn_of_samples,
 )
 
+ALL_BAD = (
+    "Every frame of {source} is bad: {description}. Check the frames, or pass skip='bad_frames' "
+    "to count them all the same."
+)
 NOTHING_LANDS = "No sample of {source} lands on the image. Check the shifts and masks."
 #: The estimates of a bin, by class of gain.
 _Bin = dict[int, Estimate]
@@ -157,10 +161,7 @@ class Counting:
         """Return the result, and warn of what is wrong. A bin that lacks frames is scaled up."""
         calibration, geometry = self.accumulator.calibration, self.accumulator.geometry
         if estimates.evidence is None:
-            raise ValueError(
-                f"Every frame of {self.source} is bad: {log.description}. Check the frames, or "
-                "pass skip='bad_frames' to count them all the same."
-            )
+            raise ValueError(ALL_BAD.format(source=self.source, description=log.description))
         log.warn(self.source)
         night = Night.of(log.pieces, calibration, log.n_frames - log.n_dropped)
         calibration, estimator = night.applied_to(calibration), self.estimator
@@ -182,7 +183,7 @@ class Counting:
         warn_of_doubt(doubtful, self.source)
         if not any(found.count.any() for found in parts):
             raise ValueError(NOTHING_LANDS.format(source=self.source))
-        warn_of_flux(parts, estimator, calibration, contrast, self.source)
+        warn_of_flux(*_as_one_image(parts), estimator, calibration, contrast, self.source)
 
         # The paper's methods are left as they are.
         check, moved = check if estimator is estimator.reference else None, np.zeros(RATE + 1)
@@ -237,6 +238,15 @@ class Counting:
 
 def _parts(bins: list[_Bin]) -> list[Estimate]:
     return [found for classes in bins for found in classes.values()]
+
+
+def _as_one_image(parts: list[Estimate]) -> tuple[Planes, Planes, Planes]:
+    """Return the plain sum, the samples and the mean local flux of all bins together."""
+    photons, count, flux = (
+        reduce(np.add, (vars(found)[name] for found in parts))
+        for name in ("proportional", "count", "local_flux")
+    )
+    return photons, count, flux / len(parts)
 
 
 def _mask_ceiling(bins: list[_Bin], calibration: Calibration, zero: float) -> Calibration:

@@ -1,18 +1,15 @@
 """What is said to the user of a result that may be wrong."""
 
 import math
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from emccdproc._utils import warn
+from emccdproc._utils import Planes, warn
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.sums import Events
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.camera.histogram_fit import BIAS, RATE
 from emccdproc.estimators.base import Estimator
-from emccdproc.estimators.estimate import Estimate
 from emccdproc.estimators.response import FLUXES
 from emccdproc.estimators.sensitivity import plain_sensitivity, shared_error
 
@@ -71,13 +68,12 @@ def warn_of_calibration(
 
 
 def _warn_if_negative(
-    found: Estimate, estimator: Estimator, calibration: Calibration, source: str
+    photons: Planes, count: Planes, estimator: Estimator, calibration: Calibration, source: str
 ) -> None:
     """Warn if the plain sum is lower than darkness and the errors of calibration allow."""
-    noise, covariance, usable = estimator.noise, calibration.covariance(), found.count > 0
-    flux = found.proportional[usable].sum() / found.count.sum()
-    n_planes = len(found.count)
-    variance = noise.dark_variance * n_planes / found.count.sum()
+    noise, covariance, usable = estimator.noise, calibration.covariance(), count > 0
+    flux, n_planes = photons[usable].sum() / count.sum(), len(count)
+    variance = noise.dark_variance * n_planes / count.sum()
     variance += np.mean(np.square(calibration.offset_error)) * n_planes / usable.sum()
     shared = shared_error(plain_sensitivity(noise, 0.0, 1.0), covariance)
     limit = critical_sigmas() * math.hypot(math.sqrt(variance) / noise.gain, shared)
@@ -90,16 +86,14 @@ def _warn_if_negative(
 
 
 def warn_of_flux(
-    bins: list[Estimate], estimator: Estimator, calibration: Calibration, contrast: float | None,
-    source: str,
+    photons: Planes, count: Planes, flux: Planes, estimator: Estimator, calibration: Calibration,
+    contrast: float | None, source: str,
 ) -> None:  # fmt: skip
-    """Judge all bins together, as if they were one image."""
-    sums: Any = {k: sum(vars(b)[k] for b in bins) for k in ("proportional", "count", "local_flux")}
-    found = replace(bins[0], **sums | {"local_flux": sums["local_flux"] / len(bins)})
-    _warn_if_negative(found, estimator, calibration, source)
-    estimator.warn_of_bias(found.proportional, found.count, found.local_flux, source)
+    """Judge the plain sum's ``photons`` in each pixel's ``count`` samples, and its local flux."""
+    _warn_if_negative(photons, count, estimator, calibration, source)
+    estimator.warn_of_bias(photons, count, flux, source)
     if contrast and estimator.assumes_steady_light:
-        shares = (estimator.reference.flicker_loss * FLUXES)[found.local_flux.max() >= FLUXES]
+        shares = (estimator.reference.flicker_loss * FLUXES)[flux.max() >= FLUXES]
         loss = contrast**2 * shares.max(initial=0)
         if loss > 0.01:
             warn(

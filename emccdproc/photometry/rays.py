@@ -1,0 +1,106 @@
+"""Cosmic rays in the rows that the regions cover, in a field that may have moved."""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from emccdproc._utils import Array, Cube, FrameNumbers, Mask, PerFrame, Shifts
+from emccdproc._utils.runs import edges_of
+from emccdproc.accumulate.flagged import Flagged
+from emccdproc.accumulate.outliers import SPREAD, RayFinder
+from emccdproc.accumulate.sums import recurring
+from emccdproc.bias.baseline import BiasPattern
+from emccdproc.calibration.calibrate import Calibration
+from emccdproc.calibration.levels import Levels
+from emccdproc.photometry.regions import Region
+
+
+class Hits(NamedTuple):
+    """The fields of `Rays` that light curves need, each as rows of frames, of y and of x."""
+
+    spoilt: Array
+    peaks: Array
+    doubtful: Array
+    flashes: Array
+    flashed: Array
+
+    @classmethod
+    def joined(cls, hits: list[Self]) -> Self:
+        """Return the hits of all."""
+        return cls(*map(np.hstack, zip(*hits, strict=True)))
+
+
+class RaySearch:
+    """Searches whole rows, since a tail may reach a region from a ray far outside it."""
+
+    def __init__(self, calibration: Calibration, regions: list[Region], moves: Shifts) -> None:
+        self._calibration, self._shape = calibration, calibration.hot.shape
+        self._searches = bool(np.isfinite(calibration.cosmic_limits).any())
+        #: Where the field lay in the frames that the limits come from.
+        self._start = _middle(moves[: calibration.n_frames])
+        self._last = (0, 0), RayFinder(calibration)
+        self._bands = np.array(
+            [[r.corner[0] - SPREAD, r.corner[0] + r.shape[0] + SPREAD] for r in regions]
+        )
+
+    def __call__(
+        self, samples: Cube, zeros: PerFrame, pattern: BiasPattern, levels: Levels,
+        frames: FrameNumbers, moves: Shifts,
+    ) -> Hits:  # fmt: skip
+        """Return the hits in some frames, in which the field has made these ``moves``."""
+        if not self._searches:
+            return Hits(*np.zeros((len(Hits._fields), 3, 0), np.intp))
+        finder, rows = self._finder(moves), self._rows(moves[:, 0].min(), moves[:, 0].max())
+        lowest, flagged = finder.lowest(zeros, levels), np.zeros(samples.shape[:2], bool)
+        edges = edges_of(rows)
+        for band in map(slice, edges[:-1], edges[1:]):
+            if rows[band.start]:
+                flagged[:, band] = np.fmax.reduce(samples[:, band], axis=2) > lowest[:, band]
+        rays = finder(Flagged(samples, zeros, pattern, 0 * moves, flagged), levels)
+        places = (np.unravel_index(getattr(rays, name), samples.shape) for name in Hits._fields)
+        return Hits(*(np.array([frames[frame], y, x]) for frame, y, x in places))
+
+    def without_stars(self, hits: Hits, moves: Shifts, n_frames: int) -> Hits:
+        """
+        Leave out what keeps coming back to one place in the field, since that is a star.
+
+        ``moves`` has a row for each frame number in the ``hits``.
+        """
+        rows, last = self._rows(0, 0), np.subtract(self._shape, 1)[:, None]
+
+        def in_field(places: Array) -> tuple[Array, ...]:
+            return tuple(np.clip(places[1:] - moves[places[0]].T, 0, last))
+
+        def lone(events: Array, *kinds: Array) -> list[Array]:
+            if not events.size:
+                return list(kinds)
+            counts, stars = np.zeros(self._shape, np.int32), np.zeros(self._shape, bool)
+            np.add.at(counts, in_field(events), 1)
+            stars[rows] = recurring(counts[rows], n_frames)
+            return [places[:, ~stars[in_field(places)]] for places in kinds]
+
+        spoilt, peaks = lone(hits.peaks, hits.spoilt, hits.peaks)
+        return Hits(spoilt, peaks, hits.doubtful, *lone(hits.flashes, hits.flashes, hits.flashed))
+
+    def _rows(self, least: int, most: int) -> Mask:
+        y = np.arange(self._shape[0])[:, None]
+        return np.any((y >= self._bands[:, 0] + least) & (y < self._bands[:, 1] + most), axis=1)
+
+    def _finder(self, moves: Shifts) -> RayFinder:
+        """Return the finder that expects the stars where these frames have them."""
+        move, (known, finder) = tuple((_middle(moves) - self._start).tolist()), self._last
+        if move != known:
+            calibration, skipped = self._calibration, np.isnan(self._calibration.cosmic_limits)
+            limits, light = (
+                np.roll(np.where(skipped, np.nanmedian(image), image), move, (0, 1))
+                for image in (calibration.cosmic_limits, calibration.robust_mean)
+            )
+            limits[skipped] = np.nan
+            finder = RayFinder(replace(calibration, cosmic_limits=limits, robust_mean=light))
+            self._last = move, finder
+        return finder
+
+
+def _middle(moves: Shifts) -> Array:
+    return np.rint(np.median(moves, axis=0)).astype(int)
