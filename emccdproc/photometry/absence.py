@@ -11,6 +11,8 @@ from emccdproc.photometry.motion import Fixes
 _BESIDE = 8
 # Light without a peak, under this share of the guides', is an uneven sky and no sign of them.
 _STRAY_LIGHT = 0.1
+# The darkest stretch is picked out, so even so many standard errors of light show thin cloud.
+_TRACE = 2.5
 
 
 def absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mask:
@@ -38,7 +40,7 @@ def absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mas
         seen, due = significance(np.array([total, expected]), variance, width)
         doubt = count**2 * (noise[frames].mean() + shot * usual) / len(frames)
         fainter = (due - seen) / np.sqrt(1 + doubt / (variance + shot * expected)) > limit
-        lost[dark] |= fainter and (seen < critical_sigmas() or total < _STRAY_LIGHT * expected)
+        lost[dark] |= fainter and (seen < _TRACE or total < _STRAY_LIGHT * expected)
     return lost
 
 

@@ -53,13 +53,16 @@ def follow(
         if followed:
             offsets = offsets + _offsets(guider, fixes, lost)
     # A star that shows only for a while, as in a flare, is not missed when it does not.
-    if 2 * fixes.lengths.sum() > len(lost) or _is_there_at_first(fixes):
+    if _lasts(fixes, len(lost)):
         lost |= absent(fixes, record.signal, record.noise, guides.width)
     return replace(given, offsets=offsets, lost=lost, guided=True, followed=followed)
 
 
-def _is_there_at_first(fixes: Fixes) -> bool:
-    return bool(fixes.starts[0] <= 2 * fixes.lengths[0])
+def _lasts(fixes: Fixes, n_frames: int) -> bool:
+    """Tell whether the guides are seen at either end of the run, or for most of it."""
+    starts, lengths = fixes.starts, fixes.lengths.astype(int)
+    at_an_end = starts[0] <= 2 * lengths[0] or n_frames - starts[-1] <= 3 * lengths[-1]
+    return bool(at_an_end or 2 * lengths.sum() > n_frames)
 
 
 def _offsets(guider: Guider, fixes: Fixes, lost: Mask) -> Shifts:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from emccdproc._utils import Array, Positions, Shifts
 from emccdproc._utils.significance import critical_sigmas
@@ -14,6 +15,8 @@ from emccdproc.io.windows import WindowReader
 _SHARPEST = 2.0
 # One amplified photon in 400 is larger than this many.
 _LARGEST_PHOTON = 6.0
+# Seeing seldom makes a frame's peak so many times the median of so many frames around it.
+_BRIGHTEST, _AROUND = 2.5, 5
 # The sky is taken from a rim of two pixels, or of one where the window has fewer rows than this.
 _ROOMY = 12
 # The rim of so many frames gives the noise to about a tenth, even under a dark sky.
@@ -38,13 +41,30 @@ def significance(score: Array, noise: Array, width: float) -> Array:
 def spikes(images: Array, noise: float) -> tuple[Array, Array]:
     """Return the flat places of what is too sharp for a star, and the light beside them."""
     flat, row = images.reshape(-1), images.shape[-1]
-    margin = _LARGEST_PHOTON + critical_sigmas() * float(np.sqrt(noise))
+    margin = _margin(noise)
     places = np.flatnonzero(flat[row:-row] > margin) + row
     beside = np.minimum(
         flat[places - 1] + flat[places + 1], flat[places - row] + flat[places + row]
     )
     sharp = flat[places] > _SHARPEST * beside + margin
     return places[sharp], beside[sharp] / 2
+
+
+def remove_flashes(windows: Array, noise: float) -> None:
+    """Take out what is far brighter than anything in the frames around, as a wide cosmic ray is."""
+    tops, margin = windows.reshape(len(windows), -1).max(axis=1), _margin(noise)
+    usual = np.maximum(ndimage.median_filter(tops, _AROUND, mode="mirror"), 0)
+    hit = tops > _BRIGHTEST * usual + margin
+    if hit.any() and not hit.all():
+        clean = np.flatnonzero(~hit)
+        beside = windows[
+            clean[np.searchsorted(clean, np.flatnonzero(hit)).clip(max=len(clean) - 1)]
+        ]
+        windows[hit] = np.where(windows[hit] > usual[hit, None, None], beside, windows[hit])
+
+
+def _margin(noise: float) -> float:
+    return _LARGEST_PHOTON + critical_sigmas() * float(np.sqrt(noise))
 
 
 def fill_gaps(images: Array) -> None:
@@ -156,6 +176,7 @@ class Cutter:
                 fill_gaps(windows)
             places, beside = spikes(windows, self.dark_noise)
             windows.reshape(-1)[places] = beside
+            remove_flashes(windows, self.dark_noise)
         return light
 
     def _sky(self, light: Array, inside: Array) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from emccdproc._utils import Array, Mask, Positions
 from emccdproc._utils.significance import critical_sigmas
@@ -16,8 +17,8 @@ LONGEST_BATCH = 512
 _WIDTHS = 1.22 ** np.arange(9)
 # So many frames show the range of a jitter, and few drifts smear them.
 _FIRST_FRAMES = 16
-# At this significance a star's place is known to a tenth of its width.
-_WELL_SEEN = 15.0
+# At this significance a star's place is known to a sixth of its width.
+_WELL_SEEN = 9.0
 # Further stars add little to the brightest few, and each costs as much time.
 _MOST_GUIDES = 3
 # A star is sought no further than this from the middle of its aperture, in pixels.
@@ -28,6 +29,8 @@ _SURROUNDINGS = 10
 _TRIALS = 1000
 # Beside a lesser guide, a star matters only with this share of the brightest guide's light.
 _RIVAL = 0.3
+# Two widths from its peak a star's score is 0.37 of it, and that of a ridge is still near 1.
+_FALLEN = 0.55
 # A neighbour of a peak counts as no less than this share of it, so that it has a logarithm.
 _LEAST_SHARE = 0.02
 
@@ -37,6 +40,16 @@ def local_peaks(maps: Array) -> Mask:
     inner = maps[..., 1:-1, 1:-1]
     peaks = (inner > maps[..., :-2, 1:-1]) & (inner >= maps[..., 2:, 1:-1])
     return peaks & (inner > maps[..., 1:-1, :-2]) & (inner >= maps[..., 1:-1, 2:])  # type: ignore[no-any-return]
+
+
+def star_like(image: Array, y: Array, x: Array, width: float) -> Mask:
+    """Tell which peaks fall away along every line through them, as a ridge or a disc does not."""
+    result = np.ones(len(y), bool)
+    for way in np.array([(1, 0), (0, 1), (0.5**0.5, 0.5**0.5), (0.5**0.5, -(0.5**0.5))]):
+        sides = [np.array([y, x]) + (side * width * way)[:, None] for side in (-2, 2)]
+        lower = np.minimum(*(ndimage.map_coordinates(image, at, order=1) for at in sides))
+        result &= lower < _FALLEN * image[y, x]
+    return result
 
 
 def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
@@ -104,22 +117,25 @@ def first_sighting(
 ) -> Sighting | None:
     """Find the guides in the first frames that show any."""
     n_frames, radii = len(cutter.given), np.clip(radii, 2, _FURTHEST)
-    start, length, intruded = 0, _FIRST_FRAMES, np.zeros(len(stars), bool)
-    while start < n_frames and not intruded.all():
+    start, length = 0, _FIRST_FRAMES
+    beside: dict[int, Array] = {}
+    while start < n_frames:
         stop = min(start + length, n_frames)
-        looks = [
-            _look(cutter, start, stop, stars[n], radii[n]) if not intruded[n] else None
-            for n in range(len(stars))
-        ]
-        seen = {n: look for n, look in enumerate(looks) if look and look.place is not None}
+        seen = {}
+        for n, (star, radius) in enumerate(zip(stars, radii, strict=True)):
+            look = _look(cutter, start, stop, star, radius)
+            if look.place is None:
+                if len(look.others):
+                    beside.setdefault(n, look.others[np.hypot(*look.others.T).argmin()])
+            # If a star beside an empty aperture has left its place, it may be the one inside now.
+            elif n not in beside or (np.hypot(*(look.others - beside[n]).T) < 2 * look.width).any():
+                seen[n] = look
         best = max((look.sigmas for look in seen.values()), default=0.0)
         if best < _WELL_SEEN and length < LONGEST_BATCH and stop < n_frames:
             length *= 2
             continue
         if seen:
             return _sighting(stars, seen, start, stop)
-        # A star that comes into an empty aperture from beside it is not the one that was meant.
-        intruded |= [look is not None and len(look.others) > 0 for look in looks]
         report(start := stop)
     return None
 
@@ -145,6 +161,8 @@ def _look(cutter: Cutter, start: int, stop: int, star: Array, radius: float) -> 
         y, x = np.nonzero(local_peaks(image))
         sigmas = significance(image[y + 1, x + 1], noise, width)
         y, x, sigmas = (each[sigmas > limit] for each in (y + 1, x + 1, sigmas))
+        kept = star_like(image, y, x, width) if len(y) else y
+        y, x, sigmas = (each[kept] for each in [y, x, sigmas])
         places, scores = refined(image, y, x) - extent, image[y, x]
         within = np.hypot(*places.T) <= radius
         if within.any():

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from emccdproc._utils import Array, PerFrame
+from emccdproc._utils.significance import critical_sigmas
 from emccdproc.photometry.fixes import Cells, find_cells, locate
 from emccdproc.photometry.guide_windows import Cutter, shot_noise
 from emccdproc.photometry.guides import LONGEST_BATCH, Sighting
@@ -73,6 +74,11 @@ class Guider:
         """The frames in a cell."""
         return min(math.ceil(_STRENGTH / self.strength), _LONGEST_CELL)
 
+    @property
+    def leeway(self) -> float:
+        """How far jitter, or noise and rounding, may take the guides from one cell to the next."""
+        return max(self.guides.width, critical_sigmas() * self.scatter) + 0.5
+
     def run(self, start: int, report: Callable[[int], object]) -> Record:
         """Follow the guides from a frame to the end."""
         batch, done = _RECENT * _FEWEST_CELLS, start
@@ -81,7 +87,12 @@ class Guider:
             cells = min(max(batch // length, _FEWEST_CELLS), LONGEST_BATCH // length)
             stop, gone = self._batch(start, min(start + cells * length, self.n_frames), length)
             batch = 4 * (stop - start)
-            start = self._search(stop) if gone else stop
+            if gone:
+                start = self._search(stop)
+            else:
+                # The last cells that showed nothing may yet do so when pooled with the next.
+                again = stop < self.n_frames and (start + stop) / 2 < self.seen_to
+                start = min(self.seen_to, stop) if again else stop
             if start > done:
                 report(done := start)
         return self.record
@@ -96,8 +107,7 @@ class Guider:
         """Record as many frames as can be trusted. Return their end, and whether to search."""
         guides, record = self.guides, self.record
         maps, noise = self.scores(start, stop, self.centre)
-        leeway = max(guides.width, 3 * self.scatter) + 0.5
-        cells = find_cells(maps, noise, guides, length, self.light, leeway)
+        cells = find_cells(maps, noise, guides, length, self.light, self.leeway)
         end, gone = self._trusted(cells, start, stop - start, length)
         if not end:
             return start, gone
@@ -124,7 +134,7 @@ class Guider:
 
     def _trusted(self, cells: Cells, start: int, n_frames: int, length: int) -> tuple[int, bool]:
         """Return where the guides stray, brighten or vanish, and whether they vanish there."""
-        end, ends = n_frames, cells.starts + cells.lengths
+        end, ends, leaps = n_frames, cells.starts + cells.lengths, cells.starts[:0]
         if len(ends) > _STEADY:
             # Further out, a star that comes up behind the guide could be taken for it.
             room = np.hypot(*self.guides.rivals().T).min(initial=2 * self.guides.reach) / 4
@@ -133,13 +143,16 @@ class Guider:
             change |= (length > 1) & (cells.strengths > 4 * _STRENGTH)
             change[: _STEADY // 2] = False
             end = int(ends[change.argmax()]) if change.any() else end
+            # After a leap the windows may hold other stars, which only the whole field can tell.
+            leaps = cells.starts[np.hypot(*np.diff(steady, axis=0, prepend=0).T) > self.leeway + 1]
         # One cell may miss a faint guide by chance, but two in a row seldom do.
         needed = 1 if self.strength * length > _SEARCH_STRENGTH else 2 * length
         single = cells.lengths <= length
         lows, highs = np.append(0, ends[single]), np.append(cells.starts[single], n_frames)
         due = np.maximum(lows, self.next_search - start)
         gaps = (highs - lows >= needed) & (due < np.minimum(highs, end))
-        return (int(due[gaps.argmax()]), True) if gaps.any() else (end, False)
+        due = np.append(due[gaps], leaps[(start + leaps >= self.next_search) & (leaps < end)])
+        return (int(due.min()), True) if due.size else (end, False)
 
     def _learn(self, cells: Cells, places: Array) -> None:
         """Take the guides' place, light and jitter from the last cells."""
@@ -171,15 +184,17 @@ class Guider:
         wait = min(self.wait * self.length, LONGEST_BATCH // 2)
         self.next_search = max(min(start + wait, self.n_frames - span), start + self.length)
         self.wait = min(2 * self.wait, LONGEST_BATCH)
+        # Frames that showed nothing are looked at again, together with those that follow.
+        again = min(max(self.seen_to, start - LONGEST_BATCH // 4), start)
         if found is None:
-            return start
+            return again
         step, others = found
         others = others[: min(_ADOPTED, _MOST_GUIDES - len(guides.stars))]
         if len(others):
             self._adopt(others - centre)
         moved = np.hypot(*(centre + step - self.centre)) > guides.width
         if not moved and not len(others):
-            return start
+            return again
         self.light = None
         if moved:
             self.centre, self.batches, self.wait = centre + step, [], 1

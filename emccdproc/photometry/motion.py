@@ -4,16 +4,19 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from emccdproc._utils import Array, FrameNumbers
-from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas, is_rare
+from emccdproc._utils.significance import FALSE_ALARM, SIGMA_PER_MEDIAN, critical_sigmas, is_rare
 from emccdproc._utils.smoothing import smoothed
 
 # Motion of this rms, in pixels, takes well under 1% of a star's light out of any aperture.
 _WORTH_FOLLOWING = 0.1
-# The variances assume a Gaussian star of steady width. Other stars scatter up to twice as much.
-_MODEL_ERROR = 2.0
+# The variances assume a Gaussian star of steady width. In trials they were up to so many times
+# too small for a steady one, and so many times on average.
+_MODEL_ERROR, _USUAL_ERROR = 1.6, 1.2
+# What only makes a test more cautious is believed if chance gives it this seldom.
+_HINT = 0.02
 # A median of steps between neighbours is as good as a variance from this share as many values.
 _MEDIAN_EFFICIENCY = 0.3
 # Slow motion is sought in the means of so many stretches of the run.
@@ -21,6 +24,8 @@ _STRETCHES = (2, 4, 8, 16, 32, 64)
 # A change of seeing, or an eclipse in a blend, moves a lopsided image's peak by up to about so
 # many times as much as it changes the pull of its outskirts.
 _SHIFT_PER_PULL = 4.0
+# A neighbour that pulls the peak by more than this share of the width has merged with the star.
+_MOST_PULL = 0.4
 
 
 @dataclass(frozen=True)
@@ -46,14 +51,15 @@ def scatter(fixes: Fixes) -> tuple[Array, Array]:
     """Return the variances that the fixes show from cell to cell, and which axes clearly jitter."""
     variances, n_steps = fixes.variances, len(fixes.starts) - 1
     if n_steps < 3:
-        return variances * _MODEL_ERROR, np.zeros(2, bool)
+        return variances * _USUAL_ERROR, np.zeros(2, bool)
     steps = np.diff(fixes.places, axis=0)
     steps -= np.median(steps, axis=0)
     pulls = np.abs(steps) / np.sqrt(variances[1:] + variances[:-1])
     ratio = ((SIGMA_PER_MEDIAN * np.median(pulls, axis=0)) ** 2).astype(np.float32)
     freedom = _MEDIAN_EFFICIENCY * n_steps
     jitters = is_rare(freedom * ratio / _MODEL_ERROR, freedom, 2)
-    excess = np.maximum(ratio - 1, 0)
+    hinted = freedom * ratio > special.chdtri(freedom, _HINT)
+    excess = np.maximum(np.where(hinted | jitters, ratio, 0), _USUAL_ERROR).astype(np.float32) - 1
     return variances + excess * np.where(jitters, np.median(variances, axis=0), variances), jitters
 
 
@@ -72,12 +78,12 @@ def is_moving(fixes: Fixes, width: float, reach: int) -> bool:
     pulls = np.where(np.isnan(fixes.pulls), np.nan_to_num(_mean(fixes.pulls)), fixes.pulls)
     # The pulls' noise is some share of that of the places, which their steps show.
     steps = np.diff(pulls, axis=0) ** 2 / (variances[1:] + variances[:-1])
-    pull_variances = variances * (steps.sum(axis=0) + 1) / (len(steps) + 1)
+    pull_variances = variances * (steps.sum(axis=0) + _USUAL_ERROR) / (len(steps) + 1)
     moves, doubt = [], 0.0
     for count in _STRETCHES:
-        moves.append(_spread(places, variances, count, clear=True))
-        doubt = max(doubt, _spread(pulls, pull_variances, count, clear=False))
-    doubt = min(_SHIFT_PER_PULL**2 * doubt, width**2)
+        moves.append(_spread(places, variances, count, FALSE_ALARM / len(_STRETCHES)))
+        doubt = max(doubt, _spread(pulls, pull_variances, count, _HINT / len(_STRETCHES)))
+    doubt = min(_SHIFT_PER_PULL**2 * doubt, (_MOST_PULL * width) ** 2)
     if max(moves) > _WORTH_FOLLOWING**2 + doubt:
         return True
     # An excursion may be too short to count in the rms, and still empty the apertures.
@@ -88,8 +94,8 @@ def _mean(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1)
 
 
-def _spread(values: Array, variances: Array, count: int, clear: bool) -> float:
-    """Return the variance of the means of some stretches beyond their noise, if ``clear`` of it."""
+def _spread(values: Array, variances: Array, count: int, chance: float) -> float:
+    """Return the variance of the means of some stretches beyond their noise, unless it is chance."""
     starts = np.unique(np.arange(count) * len(values) // count)
     if len(starts) < 2:
         return 0.0
@@ -98,11 +104,9 @@ def _spread(values: Array, variances: Array, count: int, clear: bool) -> float:
     squares = (means - np.average(means, 0, weights)) ** 2
     freedom = 2 * (len(starts) - 1)
     chi_square = float((squares * weights).sum())
-    # The variances are themselves measured, on few cells perhaps, which widens the tail.
-    slack = 1 + np.sqrt(2 / (_MEDIAN_EFFICIENCY * len(values)))
-    if clear and not is_rare(chi_square / slack, freedom, len(_STRETCHES)):
+    if chi_square < special.chdtri(freedom, chance):
         return 0.0
-    return float(squares.mean(axis=0).sum()) * max(1 - freedom / max(chi_square, freedom), 0)
+    return float(squares.mean(axis=0).sum()) * (1 - freedom / chi_square)
 
 
 def find_steps(fixes: Fixes, variances: Array) -> FrameNumbers:

@@ -1,7 +1,8 @@
 """Finding the field again, anywhere on the detector, by the pattern of its stars."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +11,7 @@ from emccdproc._utils import Array, Image, Positions
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.photometry.fixes import SAME_LIGHT
 from emccdproc.photometry.guide_windows import Cutter, fill_gaps, significance, spikes
-from emccdproc.photometry.guides import Guides, local_peaks, refined
+from emccdproc.photometry.guides import Guides, local_peaks, refined, star_like
 
 # So many of the brightest sources are compared, and the brightest few of them propose the shifts.
 _MOST_SOURCES, _PROPOSERS = 30, 8
@@ -32,6 +33,17 @@ class Sources:
     limit: float
     #: The least and the greatest place that is well on the detector.
     bounds: Positions
+    #: The scores for one frame, in an image whose pixels lie at the places plus the ``origin``.
+    image: Image
+    origin: Array
+
+    def with_faint(self, later: Self, close: float) -> Self:
+        """Add the ``later`` sources that were in their places already, but went unnoticed."""
+        light = ndimage.map_coordinates(self.image, (later.places + self.origin).T, order=1)
+        known = (np.linalg.norm(later.places[:, None] - self.places, axis=-1) < close).any(axis=1)
+        new = ~known & (SAME_LIGHT * light > np.maximum(later.light, self.limit))
+        places = np.concatenate([self.places, later.places[new]])
+        return replace(self, places=places, light=np.append(self.light, light[new]))
 
 
 def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources:
@@ -44,7 +56,7 @@ def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources
     y, x = np.nonzero(local_peaks(padded) & (image > limit * np.sqrt(noise)))
     scores = image[y, x]
     sigmas = significance(scores, noise[y, x], width)
-    real = sigmas > limit
+    real = (sigmas > limit) & star_like(image, y, x, width)
     for half, _ in halves:
         real &= half[y, x] > _LEAST_SHARE * scores
     best = np.flatnonzero(real)[np.argsort(-scores[real])[:_MOST_SOURCES]]
@@ -53,7 +65,10 @@ def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources
     least = np.interp(limit, significance(ladder, noise.mean(), width), ladder)
     least = max(least, scores[best[-1]]) if len(best) == _MOST_SOURCES else least
     bounds = np.array([(width, width), np.array(image.shape) - 1 - width]) - origin
-    return Sources(places, scores[best] / (stop - start), float(least) / (stop - start), bounds)
+    count = stop - start
+    return Sources(
+        places, scores[best] / count, float(least) / count, bounds, image / count, origin
+    )
 
 
 def _scores(
@@ -80,12 +95,10 @@ def _scores(
     sky = ndimage.uniform_filter(total, box)
     image = ndimage.gaussian_filter(total - sky, width, mode="constant", truncate=3)
     # The level may understate the noise, since the zero of each frame is not known here.
-    below = np.minimum(total - sky, 0)
-    measured = 2 * float(np.median((below**2).mean(axis=1)))
-    noise = np.maximum(
-        cutter.sky_noise(sky, n_frames),
-        min(measured, float(np.diff(total.ravel(), prepend=0).var()) / 2),
-    )
+    # Stars swell both of these measures of it, but seldom both at once.
+    measured = 2 * float(np.median((np.minimum(total - sky, 0) ** 2).mean(axis=1)))
+    steps = float(np.median((np.diff(framed, axis=0) ** 2).mean(axis=1))) / 2
+    noise = np.maximum(cutter.sky_noise(sky, n_frames), min(measured, steps))
     return image * (2 * math.sqrt(math.pi) * width), noise
 
 
@@ -100,6 +113,7 @@ def match(
     if not len(before.places) or not len(now.places):
         return None
     close = max(1.5 * guides.width, 2.0)
+    before = before.with_faint(now, close)
     steps = now.places - before.places[:, None]
     ratios = now.light / before.light[:, None]
     is_guide = (
