@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
@@ -17,8 +17,16 @@ def _one_line(message: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"emccdproc: warning: {_one_line(message)}", file=sys.stderr)
+def _showing_each_once() -> Callable[..., None]:
+    """Python forgets the warnings that it has shown whenever a library touches its filters."""
+    shown = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := _one_line(message)) not in shown:
+            shown.add(text)
+            print(f"emccdproc: warning: {text}", file=sys.stderr)
+
+    return show
 
 
 @contextmanager
@@ -43,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             name = arguments.command.replace("-", "_")
             command = getattr(import_module(f"emccdproc.cli.{name}"), name)
             # After the import, since astropy installs a handler of its own.
-            warnings.showwarning = _show_warning
+            warnings.showwarning = _showing_each_once()
             from emccdproc.cli.compiling import saying_when_compiling
 
             with saying_when_compiling(getattr(arguments, "quiet", False)):

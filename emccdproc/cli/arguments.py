@@ -1,6 +1,8 @@
 """The commands' arguments. The functions behind them check the values."""
 
 import argparse
+import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -16,6 +18,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # A later flag would break a script that had relied on an abbreviation.
         super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, a value such as -17.88,28.76 would be taken for an unknown flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"emccdproc: error: {message}. See '{self.prog} --help'.\n")
@@ -36,12 +40,27 @@ def _card_and_value(text: str) -> tuple[str, str]:
     return key, value
 
 
+def _two_numbers(text: str) -> tuple[float, float]:
+    try:
+        first, second = map(float, text.split(","))
+    except ValueError:
+        first = second = math.nan
+    if not (math.isfinite(first) and math.isfinite(second)):
+        raise argparse.ArgumentTypeError(f"write two numbers, such as 12.5,30, not {text!r}")
+    return first, second
+
+
+def _radii_or_none(text: str) -> tuple[float, ...]:
+    return () if text.lower() == "none" else _two_numbers(text)
+
+
 def _add_files(
-    command: argparse.ArgumentParser, output: str, picture: str, written: str = "FITS"
-) -> None:
+    command: argparse.ArgumentParser, output: str, picture: str, written: str = "FITS",
+    required: bool = True,
+) -> None:  # fmt: skip
     add = command.add_argument
     add("frames", nargs="+", type=Path, help=_FRAMES)
-    add("-o", "--output", required=written == "FITS", type=Path, metavar=written, help=output)
+    add("-o", "--output", required=required, type=Path, metavar=written, help=output)
     add("--plot", type=Path, metavar="PNG", help=picture)
     add("--overwrite", action="store_true", help="replace files that exist")
     add = command.add_argument_group("reading").add_argument
@@ -86,6 +105,28 @@ def _add_lucky(command: argparse.ArgumentParser) -> None:
     add("--table", type=Path, metavar="ECSV", help="use a saved table, and measure nothing")
 
 
+def _add_curve(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("measuring").add_argument
+    add("--target", required=True, action="append", type=_two_numbers, metavar="X,Y",
+        help="in the first frames, in pixels from 0 as in photutils; ds9 shows 1 more")  # fmt: skip
+    add("--comparison", action="append", default=[], type=_two_numbers, metavar="X,Y",
+        help="a comparison star; may be repeated")  # fmt: skip
+    add("--radius", type=float, metavar="PIXELS", help="default: from the stars' width")
+    add("--annulus", type=_radii_or_none, metavar="IN,OUT",
+        help="radii for the sky, or 'none' to leave it in; default: from the width")  # fmt: skip
+    add("--weights", choices=["aperture", "optimal"], default="aperture",
+        help="optimal weighs pixels by the profile of the bright stars")  # fmt: skip
+    add("--track", choices=["auto", "yes", "no"], default="auto",
+        help="follow the field; default: auto, if it clearly moves")  # fmt: skip
+    add("--shifts", choices=["wcs"], help="align dithered files by their WCS")
+    add = command.add_argument_group("timing").add_argument
+    add("--bin-frames", type=int, default=1, metavar="N", help="frames per point; default: 1")
+    add("--start", metavar="TIME", help="of the first frame, such as 2024-05-01T22:30:00 in UTC")
+    add("--cycle", type=float, metavar="SECONDS", help="from frame to frame; default: as recorded")
+    add("--coord", metavar='"RA DEC"', help="adds bjd_tdb; '10:00:00 +20:00:00', or in degrees")
+    add("--location", metavar="LON,LAT,HEIGHT", help="for bjd_tdb; degrees east and north, metres")
+
+
 def parser() -> argparse.ArgumentParser:
     """Return the parser of all commands."""
     top = _Parser(prog="emccdproc", description="Photon counting for EMCCD frames.")
@@ -100,7 +141,9 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--overwrite", action="store_true", help="replace files that exist")
 
     inspect = command("inspect", "list the groups of frames in a folder, and log one of them")
-    _add_files(inspect, "save the log, as ECSV, CSV or FITS", "draw zero, sky and gain", "TABLE")
+    _add_files(
+        inspect, "save the log, as ECSV, CSV or FITS", "draw zero, sky and gain", "TABLE", False
+    )
     add = inspect.add_argument_group("measuring").add_argument
     add("-m", "--model", type=Path, metavar="FITS", help="default: from the frames' own sky")
     _add_raw(add)
@@ -127,6 +170,11 @@ def parser() -> argparse.ArgumentParser:
         "proportional just shift and add",
     )
     _add_lucky(lucky)
+
+    curve = command("curve", "measure the light curve of a star")
+    _add_files(curve, "the table to write, as ECSV, CSV or FITS", "draw the curve", "TABLE")
+    _add_counting(curve, "from dark-fit; default: calibrate on the frames' own sky")
+    _add_curve(curve)
 
     add = command("plan", "find the best threshold, light level and number of frames").add_argument
     add("model", type=Path, help="a model file from dark-fit")

@@ -22,12 +22,19 @@ _ENDINGS = {
 }
 
 
+def cards_beside(table: Path) -> Path | None:
+    """Return the file for the header of a table, if it is a CSV, which has no place for one."""
+    return table.with_name(f"{table.name}.json") if table.suffix.lower() == ".csv" else None
+
+
 def _outputs(arguments: Any) -> Iterator[tuple[str, Path, tuple[str, ...]]]:
     """Yield the flag, the path and the possible endings of each output that was asked for."""
     for name, endings in _ENDINGS.items():
         if (path := getattr(arguments, name, None)) is not None:
-            is_log = name == "output" and arguments.command == "inspect"
-            yield f"--{name.replace('_', '-')}", path, tables.ENDINGS if is_log else endings
+            is_table = name == "output" and arguments.command in ("inspect", "curve")
+            yield f"--{name.replace('_', '-')}", path, tables.ENDINGS if is_table else endings
+    if arguments.command == "curve" and (path := cards_beside(arguments.output)):
+        yield "The header of --output", path, (path.suffix,)
 
 
 def _clash(flag: str, path: Path) -> ValueError:
@@ -64,7 +71,7 @@ def check_not_read(arguments: Any, stack: Stack) -> None:
 
 
 def write_all(results: Mapping[Path, Any], overwrite: bool) -> None:
-    """Write images, models, tables and figures. None appears until all are whole."""
+    """Write images, models, tables, figures and bytes. None appears until all are whole."""
     with ExitStack() as files:
         for path, result in results.items():
             scratch = files.enter_context(whole_file(path, overwrite))
@@ -74,5 +81,7 @@ def write_all(results: Mapping[Path, Any], overwrite: bool) -> None:
                 result.to_hdu().writeto(scratch)
             elif hasattr(result, "colnames"):
                 tables.write_table(result, scratch)
+            elif isinstance(result, bytes):
+                scratch.write_bytes(result)
             else:
                 result.write(scratch)

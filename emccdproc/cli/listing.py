@@ -22,7 +22,7 @@ _EXPANDED_IN_QUOTES = re.compile(r'[$`\\"!%]')
 _MEASURED = {"zero": "ADU", "sky": "electrons per pixel", "gain": "ADU per photon"}
 
 
-def _counted(n: int, noun: str) -> str:
+def counted(n: int, noun: str) -> str:
     return f"{n} {noun}{'s' * (n != 1)}"
 
 
@@ -67,7 +67,7 @@ def _time_span(group: list[Part]) -> str:
     end = end if last_day == day else f"{last_day} {end}"
     text = f"{day} {start} to {end} {zone} ({_duration(length)})"
     untimed = len(group) - len(timed)
-    return f"{text}; not recorded in {_counted(untimed, 'file')}" if untimed else text
+    return f"{text}; not recorded in {counted(untimed, 'file')}" if untimed else text
 
 
 def _title(group: list[Part], n_files: int) -> str:
@@ -78,9 +78,9 @@ def _title(group: list[Part], n_files: int) -> str:
         title.append(_some(list({p.labels.target.value: 0 for p in group if p.labels.target})))
     title += [f"filter {label.value}" for label in labels.filters]
     title += [f"{name.lower()} {value}" for name, value in group[0].view.items()]
-    frames = _counted(sum(part.n_frames for part in group), "frame")
+    frames = counted(sum(part.n_frames for part in group), "frame")
     return (
-        f"{', '.join(title)}: {frames} of {width} x {height} pixels in {_counted(n_files, 'file')}"
+        f"{', '.join(title)}: {frames} of {width} x {height} pixels in {counted(n_files, 'file')}"
     )
 
 
@@ -138,8 +138,8 @@ def log_lines(log: Table) -> Iterator[str]:
         steps, exposures = np.diff(seconds[order]), np.asarray(log["exposure"])[~log["time"].mask]
         usual, gaps = np.median(steps), steps[find_gaps(steps, exposures[order])]
         longest = f" of up to {_duration(gaps.max())}" if gaps.size else ""
-        yield f"   {'cycle':10}{usual:.4g} s, with {_counted(gaps.size, 'gap')}{longest}"
+        yield f"   {'cycle':10}{usual:.4g} s, with {counted(gaps.size, 'gap')}{longest}"
     flags = np.array([FLAGS.index(flag) for flag in log["flag"]])
     runs = runs_of(np.asarray(log["frame"]), flags)
-    bad = f"{_counted(int(np.count_nonzero(flags)), 'frame')}, counted from 0: {describe(runs)}"
+    bad = f"{counted(int(np.count_nonzero(flags)), 'frame')}, counted from 0: {describe(runs)}"
     yield f"   {'flagged':10}{bad if len(runs) else 'none'}"

@@ -11,6 +11,10 @@ from astropy.io import fits
 ENDINGS = (".ecsv", ".csv", ".fits")
 #: A spreadsheet runs a cell that begins so. In many countries it also begins one at a semicolon.
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*[-+=@])")
+#: Astropy takes over a kilobyte for each row that it turns into text, so so many take 30 MB.
+_ROWS_AT_ONCE = 20_000
+#: The comments and the line of names with which a table of text begins.
+_HEADER = re.compile(r"(#.*\n)*.*\n")
 
 
 def printable(text: str) -> str:
@@ -39,9 +43,8 @@ def _write_fits(table: Any, path: Path) -> None:
     hdu.writeto(path)
 
 
-def write_table(table: Any, path: Path) -> None:
-    """Write a table in the format of its ending. Only ECSV has a type for times."""
-    ending, table = path.suffix.lower(), table.copy()
+def _with_safe_text(table: Any, ending: str) -> Any:
+    table = table.copy()
     safe = {".csv": _for_spreadsheets, ".fits": _for_fits, ".ecsv": printable}[ending]
     for name in table.colnames:
         column = table[name]
@@ -49,9 +52,18 @@ def write_table(table: Any, path: Path) -> None:
             table[name] = np.where(column.mask, "", np.asarray(column.isot))
         elif getattr(column, "dtype", np.dtype(float)).kind == "U":
             texts, places = np.unique(np.asarray(column), return_inverse=True)
-            table[name] = column.copy(data=np.array([safe(str(text)) for text in texts])[places])
-    if ending == ".fits":
-        _write_fits(table, path)
+            if (escaped := [safe(str(text)) for text in texts]) != texts.tolist():
+                table[name] = column.copy(data=np.array(escaped)[places])
+    return table
+
+
+def write_table(table: Any, path: Path) -> None:
+    """Write a table in the format of its ending. Only ECSV has a type for times."""
+    if (ending := path.suffix.lower()) == ".fits":
+        _write_fits(_with_safe_text(table, ending), path)
         return
-    table.write(text := io.StringIO(), format=f"ascii{ending}")
-    path.write_text(text.getvalue(), encoding="utf-8", newline="")
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
+            block = _with_safe_text(table[start : start + _ROWS_AT_ONCE], ending)
+            block.write(text := io.StringIO(), format=f"ascii{ending}")
+            file.write(_HEADER.sub("", text.getvalue(), 1) if start else text.getvalue())

@@ -31,15 +31,21 @@ def draw_log(ax: Axes, log: Table) -> None:
     strip.set_xlabel("frame")
 
 
+def time_unit(seconds: float) -> tuple[str, int]:
+    """Return the name and the seconds of the unit for a time axis that spans so many."""
+    unit = next((u for u in _UNITS if seconds >= _LEAST_UNITS * _UNITS[u]), "seconds")
+    return unit, _UNITS[unit]
+
+
 def _time_axis(log: Table) -> tuple[PerFrame, str]:
     """Return where each frame lies along the axis, and the axis's label."""
     if np.any(log["time"].mask):
         return np.asarray(log["frame"]), "frame (the times are not recorded)"
     first = log["time"][log["time"].argmin()]
     seconds = (log["time"].tai - first.tai).sec
-    unit = next((u for u in _UNITS if seconds.max() >= _LEAST_UNITS * _UNITS[u]), "seconds")
+    unit, length = time_unit(seconds.max())
     zone = "(unknown zone)" if "unknown zone" in log.meta["EMTIMSRC"] else "UTC"
-    return seconds / _UNITS[unit], f"{unit} after {first.iso[:23]} {zone}"
+    return seconds / length, f"{unit} after {first.iso[:23]} {zone}"
 
 
 def log_figure(log: Table) -> Figure:

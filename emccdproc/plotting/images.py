@@ -9,7 +9,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
 
-def _escaped(text: object) -> str:
+def escaped(text: object) -> str:
     """Keep matplotlib from reading a header's text as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -23,9 +23,13 @@ def draw_image(
     return picture
 
 
-def draw_colorbar(figure: Figure, picture: Any, axes: Any, label: str) -> None:
+def draw_colorbar(
+    figure: Any, picture: Any, axes: Any, label: str, location: str = "right"
+) -> None:
     ticks = [float(f"{value:.2g}") for value in picture.norm.inverse(np.linspace(0.04, 0.96, 6))]
-    figure.colorbar(picture, ax=axes, label=label, ticks=ticks, format="%g").minorticks_off()
+    figure.colorbar(
+        picture, ax=axes, label=label, ticks=ticks, format="%g", location=location
+    ).minorticks_off()
 
 
 def _stretch(values: Any) -> AsinhNorm:
@@ -44,7 +48,7 @@ def images_figure(images: Mapping[str, Any]) -> Figure:
     for ax, (title, image) in zip(axes, images.items(), strict=True):
         picture = draw_image(ax, image, title, norm)
         norm = picture.norm
-    draw_colorbar(figure, picture, axes, _escaped(image.unit))
+    draw_colorbar(figure, picture, axes, escaped(image.unit))
     return figure
 
 
@@ -57,7 +61,7 @@ def lucky_figure(long: Any, lucky: Any, table: Any) -> Figure:
     title = f"lucky: the best {n_lucky} frames"
     picture = draw_image(right, lucky, title, frames=n_lucky / fine**2)
     draw_image(left, long, f"long exposure: all {n_long} frames", picture.norm, n_long)
-    label = f"{_escaped(lucky.unit)} per detector pixel per frame"
+    label = f"{escaped(lucky.unit)} per detector pixel per frame"
     draw_colorbar(figure, picture, [left, right], label)
     kept = np.asarray(table["kept"], bool)
     for rows, name, colour in ((table[~kept], "left out", "0.7"), (table[kept], "kept", "tab:red")):
