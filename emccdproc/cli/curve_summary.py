@@ -34,13 +34,16 @@ def _scatter(curve: Any) -> str:
 
 
 def _motion(curve: Any) -> str:
-    if curve.meta["EMTRACK"] == "off":
-        return "The field was not followed."
-    if curve.meta["EMTRACK"] == "fixed":
-        return "No given star was clearly seen to move, so the field was not followed."
     x, y = (np.asarray(curve[name], float) for name in ("dx", "dy"))
     x, y = (np.fmax.reduce(each) - np.fmin.reduce(each) for each in (x, y))
-    return f"The field was followed over {x:.1f} pixels in x and {y:.1f} in y."
+    far = f"over {x:.1f} pixels in x and {y:.1f} in y"
+    if curve.meta["EMTRACK"] == "followed":
+        return f"The field was followed {far}."
+    if x or y:
+        return f"The apertures moved only with the WCS, {far}."
+    if curve.meta["EMTRACK"] == "off":
+        return "The field was not followed."
+    return "No given star was clearly seen to move, so the field was not followed."
 
 
 def _flags(curve: Any) -> str:

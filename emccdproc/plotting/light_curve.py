@@ -138,7 +138,7 @@ def _draw_drift(ax: Axes, place: Array, curve: Any) -> None:
     for name, colour in ("dx", "C1"), ("dy", "C2"):
         _draw_series(ax, place, curve, name, colour)
         ax.plot([], [], "o", markersize=3, color=colour, label=name)
-    if curve.meta.get("EMTRACK") != "followed":
+    if curve.meta.get("EMTRACK") != "followed" and not np.any([curve["dx"], curve["dy"]]):
         ax.text(0.5, 0.8, "the field was not followed", ha="center", transform=ax.transAxes)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", handlelength=0.5)
 
