@@ -3,7 +3,7 @@ The one driver: it measures each frame of a stack, and sends it to the sums of i
 
 An image is one bin of all frames, and a lucky stack one bin of the best. Within a bin, frames
 whose gains really differ go to separate sums. As soon as a bin is full it is closed, which keeps
-only what the product needs, such as a few chosen pixels.
+only what the product needs.
 """
 
 import copy

@@ -8,9 +8,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -62,6 +62,18 @@ class Runner:
         """Tell the user how far the pass is."""
         if self.progress is not None:
             self.progress(done, n_frames)
+
+    def in_halves(self) -> tuple[Self, Self]:
+        """Return the runners of two passes, which the user sees as the halves of one."""
+        shown = 0
+
+        def report(passes_done: int, done: int, n_frames: int | None) -> None:
+            nonlocal shown
+            if (now := (passes_done * (n_frames or 0) + done) // 2) > shown:
+                self.report(shown := now, n_frames)
+
+        first, second = (replace(self, progress=functools.partial(report, n)) for n in (0, 1))
+        return first, second
 
     def total(
         self, stack: Stack, work: Work[Total], wanted: FrameNumbers | None = None, *,

@@ -118,9 +118,11 @@ class Calibration:
         return cleaned
 
 
-def calibrate_stack(stack: Stack, options: CountOptions, unsteady: bool = False) -> Calibration:
-    """Calibrate on the first frames of a stack."""
-    model, length = options.model, head_length(stack.shape)
+def calibrate_stack(
+    stack: Stack, options: CountOptions, unsteady: bool = False, length: int | None = None
+) -> Calibration:
+    """Calibrate on the first frames of a stack: on so many, or else on `head_length`."""
+    model, length = options.model, length or head_length(stack.shape)
     head = first_frames(stack, length, noise_of(model), model.bias)
     return calibrate(stack.first, head, options, unsteady)
 

@@ -2,7 +2,7 @@
 From sums to electrons, their errors and a mask.
 
 It takes two steps, because the cross-check judges all bins together. `estimate` needs the sums
-of the whole frame and keeps only chosen pixels; `electrons` then finishes those.
+of the whole frame, and `electrons` then finishes all its pixels or some.
 """
 
 import math
@@ -66,10 +66,8 @@ class Estimate:
             flux = corrected(flux, 1.0, estimator, departure, index).astype(flux.dtype)
         return replace(self, photons=photons, proportional=proportional, local_flux=flux)
 
-    def at(self, pixels: Pixels | None) -> Self:
+    def at(self, pixels: Pixels) -> Self:
         """Return the estimate for some pixels only."""
-        if pixels is None:
-            return self
         arrays: Any = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, pixels=pixels, **{k: v[..., *pixels] for k, v in arrays.items()})
 

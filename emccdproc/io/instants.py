@@ -9,7 +9,7 @@ their pixels, and its arithmetic in UTC may reach for the network.
 import functools
 import re
 from datetime import date
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import erfa
 import numpy as np
@@ -110,18 +110,23 @@ def from_time(time: Any) -> Instant:
     return int(days) * DAY + round(rest * DAY) + round(float(fraction) * DAY)
 
 
-def _utc(instants: Any) -> tuple[Array, Array]:
+def _tai(instants: Any) -> tuple[Array, Array]:
     days, rest = np.divmod(instants, DAY)
-    return erfa.ufunc.taiutc(_JD_1970 + days, rest / DAY)[:2]
+    return _JD_1970 + days, rest / DAY
 
 
-def to_time(instants: Array) -> Any:
-    """Return a `~astropy.time.Time` in UTC, which is masked where an instant is `UNKNOWN`."""
+def _utc(instants: Any) -> tuple[Array, Array]:
+    return erfa.ufunc.taiutc(*_tai(instants))[:2]
+
+
+def to_time(instants: Array, scale: Literal["utc", "tai"] = "utc") -> Any:
+    """Return a `~astropy.time.Time`, which is masked where an instant is `UNKNOWN`."""
     from astropy.time import Time
 
     unknown = instants == UNKNOWN
     stand_in = _DAYS.start * DAY if unknown.all() else instants[~unknown][0]
-    time = Time(*_utc(np.where(unknown, stand_in, instants)), format="jd", scale="utc")
+    dates = (_utc if scale == "utc" else _tai)(np.where(unknown, stand_in, instants))
+    time = Time(*dates, format="jd", scale=scale)
     time.format, time.precision = "isot", 9 if (instants[~unknown] % 1000).any() else 6
     if unknown.any():
         time[unknown] = np.ma.masked

@@ -1,7 +1,6 @@
 """From the clock of each file to the time of each frame."""
 
 import math
-from array import array
 from dataclasses import replace
 
 import numpy as np
@@ -54,8 +53,8 @@ class Timekeeper:
         self._source = self._source or clock.source
         self._zone_known &= clock.zone_known
         for doubt in clock.start_doubt, None if clock.zone_known else _LOCAL:
-            self._doubt(part, doubt, "For a light curve, pass the true start=.")
-        self._doubt(part, clock.cycle_doubt, "For a light curve, pass the true cycle=.")
+            self._doubt(part, doubt, "For a light curve, pass the true start= (--start).")
+        self._doubt(part, clock.cycle_doubt, "For a light curve, pass the true cycle= (--cycle).")
 
         cycle = _cycle(part, clock)
         half, seconds = _half(exposure, cycle), _stamps(clock, part.n_frames, cycle)
@@ -91,13 +90,8 @@ class CompleteTimekeeper(Timekeeper):
         self._shift: int | None = None
         #: The last origin as its file records it.
         self._recorded: Instant | None = None
-        # Frames may come one at a time, and a NumPy array for each would take far more memory.
-        self._times = array("q")
-
-    @property
-    def given(self) -> PerFrame:
-        """The instants of all frames so far."""
-        return np.array(self._times) + (self._shift or 0)
+        #: The instant of the last frame, before that shift.
+        self._last: Instant = 0
 
     def times(self, part: Part) -> PerFrame:
         clock, exposure = part.clock or Clock(), part.info.exposure
@@ -109,11 +103,13 @@ class CompleteTimekeeper(Timekeeper):
         if clock.origin is None:
             clock = self._dated(part, clock)
         if (times := self._by_clock(part, clock, exposure)) is None:
-            raise ValueError(f"{part.name} has no cycle or exposure time. Pass cycle= in seconds.")
+            raise ValueError(
+                f"{part.name} has no cycle or exposure time. Pass cycle= (--cycle) in seconds."
+            )
         if self._shift is None:
             first = int(times[0]) - round(_half(exposure, _cycle(part, clock)) * SECOND)
             self._shift = 0 if self._start is None else self._start - first
-        self._times.frombytes(times.tobytes())
+        self._last = int(times[-1])
         return times + self._shift
 
     def _with_users_cycle(self, part: Part, clock: Clock, exposure: float | None) -> Clock:
@@ -132,15 +128,17 @@ class CompleteTimekeeper(Timekeeper):
         if self._origin is None:
             if self._start is None:
                 doubt = f"has no start time, so times count from {_STAND_IN}"
-                self._doubt(part, doubt, "Pass start=.")
+                self._doubt(part, doubt, "Pass start= (--start).")
             return replace(clock, origin=self._start or _STAND_IN_INSTANT)
         if self._start is None and self._origin != _STAND_IN_INSTANT:
             doubt = "has no start time, so it is taken to follow the frames before it"
-            self._doubt(part, doubt, "Mend its header, or pass start= and cycle=.")
+            self._doubt(
+                part, doubt, "Mend its header, or pass start= and cycle= (--start, --cycle)."
+            )
         # Stamps may count from the start of each file, and then must not go back.
         stamps, last = (
             _stamps(clock, part.n_frames, None),
-            (self._times[-1] - self._origin) / SECOND,
+            (self._last - self._origin) / SECOND,
         )
         if stamps is not None and stamps[0] <= last:
             step = _cycle(part, clock) or float(np.ptp(stamps)) / max(len(stamps) - 1, 1)

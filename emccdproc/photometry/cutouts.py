@@ -54,4 +54,4 @@ class Cutouts(NamedTuple):
         """Return the cutouts of all, in new arrays."""
         *each, signals, raw, hits = zip(*sorted(parts, key=lambda p: p.frames[0]), strict=True)
         stamps = (list(map(np.concatenate, zip(*kind, strict=True))) for kind in (signals, raw))
-        return cls(*map(np.concatenate, each), *stamps, Hits.joined(list(hits)))
+        return cls._make([*map(np.concatenate, each), *stamps, Hits.joined(list(hits))])

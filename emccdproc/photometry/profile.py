@@ -135,7 +135,7 @@ def optimal_weights(
     references: list[Reference], width: float, contrast: float, centres: Positions, shape: Shape
 ) -> tuple[Image, Array]:
     """
-    Return the weights that give a star's flux with the least noise, and the variance of their scale.
+    Return the weights that give a star's flux with least noise, and the variance of their scale.
 
     They are the profile over the variance (Naylor 1998), and the star's peak adds ``contrast``
     times the sky's variance. The Gaussian only shapes them. Their scale makes the references come

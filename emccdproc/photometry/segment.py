@@ -115,8 +115,8 @@ def measure(plan: Plan, number: int, cutouts: Cutouts) -> tuple[Measured, Array]
 
 def _without_stars(sky: Series) -> Image:
     mask = sky.region.mask
-    images = (image.reshape(sky.region.shape) for image in (sky.mean, sky.samples, mask > 0))
-    return (mask * ~stars_in(*images, sky.frames.dark_variance).ravel())[None]
+    mean, samples, shares = np.reshape([sky.mean, sky.samples, mask], (3, *sky.region.shape))
+    return (mask * ~stars_in(mean, samples, shares > 0, sky.frames.dark_variance).ravel())[None]
 
 
 def _level(totals: Array) -> PerFrame:
@@ -157,8 +157,10 @@ class _Shapes:
         variance = (2 * np.maximum(star.mean, 0) + self.frames.dark_variance) / np.maximum(
             star.samples, 1
         )
-        images = (image.reshape(star.region.shape) for image in (light, variance))
-        return profile.fit_star(*images, star.region.centre + self._phase, star.region.radius)
+        light, variance = np.reshape([light, variance], (2, *star.region.shape))
+        return profile.fit_star(
+            light, variance, star.region.centre + self._phase, star.region.radius
+        )
 
     def _centre(self, n: int) -> Array:
         """Return the centre of a star in its mean image."""
@@ -191,9 +193,7 @@ class _Shapes:
         sky = (self.levels[n] * lengths).astype(np.float32)
         light = (self.frames.total(star.filled) - sky[:, None]) * (star.samples > 0)
         flux = totals[:, EXPECTED] - self._skies[n] * totals[:, AREA]
-        usual = max(
-            float(self.apertures[n].mean(axis=0) @ self._lights[n]), np.finfo(np.float32).eps
-        )
+        usual = max(float(self.apertures[n].mean(axis=0) @ self._lights[n]), 1e-9)
         expected = np.outer(flux / usual, self._lights[n]).astype(np.float32)
         floor = lengths * (2 * max(self._skies[n], 0) + self.frames.dark_variance)
         centres = self._centre(n) - self._phase + self.frames.phases

@@ -1,4 +1,4 @@
-"""After the pass: the camera as the whole night has shown it, and the check against the plain sum."""
+"""After the pass: the camera as the night has shown it, and the check against the plain sum."""
 
 from typing import NamedTuple, Self
 
@@ -65,7 +65,7 @@ class Settled(NamedTuple):
         return np.asarray(self.sensitivity[star] - share * self.sensitivity[sky])
 
     def add_noise_of_zeros(self, plan: Plan, night: Night) -> None:
-        """Add what the error of each frame's zero gives to a star, since all its pixels share it."""
+        """Add what the error of each frame's zero gives to a star, whose pixels all share it."""
         for star, totals in enumerate(self.pieces.totals.swapaxes(0, 1)[: len(plan.layout.stars)]):
             slope = self.net_sensitivity(plan, star)[BIAS] / max(totals[:, HELD].sum(), 1)
             totals[:, VARIANCE] += slope**2 * _variance_of_zeros(plan, night, totals[:, HELD])

@@ -5,9 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import numpy as np
-
-from emccdproc._utils import Array, FrameNumbers, Frames, Mask, Pixels, Planes, check_choice
+from emccdproc._utils import Array, FrameNumbers, Frames, Mask, check_choice
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.driver import Binning, BinSums
 from emccdproc.accumulate.geometry import Flat, Geometry, check_upsample
@@ -35,17 +33,14 @@ class Job:
     runner: Runner
     counting: Counting
 
-    def count(
-        self, bin_frames: int | None = None, *, wanted: FrameNumbers | None = None,
-        pixels: Pixels | None = None,
-    ) -> Result:  # fmt: skip
-        """Count all frames or the ``wanted`` ones, in bins or whole, at all or some pixels."""
+    def count(self, bin_frames: int | None = None, *, wanted: FrameNumbers | None = None) -> Result:
+        """Count all frames or the ``wanted`` ones, in bins or whole."""
         counting = self.counting
 
         def keep(number: int, sums: BinSums) -> Estimates:
-            return counting.estimates(counting.clean(sums), number, pixels)
+            return counting.estimates(counting.clean(sums), number)
 
-        estimates, log = self._accumulate(keep, bin_frames, wanted, pixels)
+        estimates, log = self._accumulate(keep, bin_frames, wanted)
         return counting.finish(estimates, log.numbered_as(self.stack.numbers), bin_frames)
 
     def sums(self, pooled: Mask | None = None) -> tuple[dict[int, CleanSums], LogSummary]:
@@ -55,12 +50,11 @@ class Job:
 
     def _accumulate(
         self, close: Callable[[int, BinSums], Kept], bin_frames: int | None = None,
-        wanted: FrameNumbers | None = None, pixels: Pixels | None = None,
-        pooled: Mask | None = None,
+        wanted: FrameNumbers | None = None, pooled: Mask | None = None,
     ) -> tuple[Kept, LogSummary]:  # fmt: skip
         """Run the pass, after one for each bin's prior if the method needs that."""
         # The functions below go to workers, so they must not refer to the job and its frames.
-        counting, shape, where = self.counting, self.stack.shape, (..., *(pixels or ()))
+        counting = self.counting
         own_term = counting.own_term if counting.estimator.has_own_sum else None
         work = Binning(counting.accumulator, close, bin_frames, own_term=own_term)
         if not counting.estimator.two_passes:
@@ -68,16 +62,11 @@ class Job:
 
         def keep_prior(number: int, sums: BinSums) -> list[tuple[int, Array]]:
             classes = counting.clean(sums)
-            return [(number, counting.prior(classes, where, pooled))] if classes else []
-
-        def whole_prior(number: int) -> Planes:
-            prior = np.zeros((len(priors[number]), *shape))
-            prior[where] = priors[number]
-            return prior
+            return [(number, counting.prior(classes, pooled))] if classes else []
 
         first = Binning(replace(counting.accumulator, own_term=None), keep_prior, bin_frames)
         priors = dict(first.run(self.stack, self.runner, wanted)[0])
-        return replace(work, prior=whole_prior).run(self.stack, self.runner, wanted)
+        return replace(work, prior=priors.__getitem__).run(self.stack, self.runner, wanted)
 
 
 def job_for(

@@ -20,7 +20,7 @@ from emccdproc.io.instants import from_time, to_time
 from emccdproc.io.parser import open_stack
 from emccdproc.io.placing import Dithering, Placer
 from emccdproc.io.provenance import result_cards
-from emccdproc.io.stack import Stack
+from emccdproc.io.stack import Stack, head_length
 from emccdproc.io.time_order import in_time_order
 from emccdproc.io.timekeeper import CompleteTimekeeper
 from emccdproc.photometry.barycentre import bjd_tdb, checked_place
@@ -36,6 +36,10 @@ from emccdproc.products.job import ALIGN
 
 if TYPE_CHECKING:
     from astropy.timeseries import TimeSeries
+
+# The samples that calibrate a light curve: half as many as an image has. The calibration is a
+# large part of the time here, and its errors are nearly the same in every point.
+_HEAD = 2**21
 
 
 def light_curve(
@@ -109,8 +113,9 @@ def light_curve(
     geometry = Geometry(opened.shape, flat=Flat.checked(flat, opened))
     with in_time_order(opened.shifted(shifts, FINEST)).rereadable() as stack:
         layout.check_on_detector(stack.shape, Track.as_given(stack).offsets)
-        calibration = calibrate_stack(stack, options)
-        found = _tracked(stack, calibration, layout, tracking, runner)
+        calibration = calibrate_stack(stack, options, length=head_length(stack.shape, _HEAD))
+        first, runner = (runner, runner) if tracking is False else runner.in_halves()
+        found = _tracked(stack, calibration, layout, tracking, first)
         if shifts is None and not found.followed:
             stack.mapped(Dithering(ALIGN))
         schedule = Schedule.of(stack, bin_frames, options.model.exposure)
@@ -198,7 +203,11 @@ def _as_given(times: Array, start: Any) -> Any:
 
     if start is None:
         return to_time(times)
-    return (start := Time(start)) + (times - from_time(start)) * u.ns
+    if (start := Time(start)).scale == "local":
+        return start + (times - from_time(start)) * u.ns
+    # To convert from UTC or to add to it, astropy may reach for the network.
+    time = to_time(times) if start.scale == "utc" else getattr(to_time(times, "tai"), start.scale)
+    return Time(time, format=start.format, location=start.location, copy=False)
 
 
 def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimekeeper:

@@ -11,7 +11,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from emccdproc._utils import Array, Mask, Pixels, Planes
+from emccdproc._utils import Array, Mask, Planes
 from emccdproc.accumulate.accumulator import Accumulator
 from emccdproc.accumulate.ceiling import Brightest
 from emccdproc.accumulate.driver import BinSums
@@ -28,7 +28,6 @@ from emccdproc.estimators.estimate import Estimate, electrons, estimate
 from emccdproc.estimators.methods import estimator_for
 from emccdproc.estimators.sensitivity import shared_error
 from emccdproc.io.cube import FrameCube
-from emccdproc.io.instants import UNKNOWN
 from emccdproc.io.parts import Part
 from emccdproc.io.provenance import header_and_wcs, record_count, record_grid
 from emccdproc.io.result_times import record_times
@@ -78,9 +77,8 @@ class Result:
     geometry: Geometry
     mean_shift: Array
     cards: dict[str, Any]
-    #: The times of all frames, the mean instant of each bin's, and what was settled of the camera.
+    #: The times of all frames, and what was settled of the camera.
     span: Span | None = None
-    times: Array | None = None
     night: Night | None = None
 
     def ccd(self, part: Part, step: str, add_keyword: Any, unit: Any = u.electron) -> CCDData:
@@ -131,27 +129,22 @@ class Counting:
             step: reject_cosmic_rays(sums.classes[step], *known) for step in sorted(sums.classes)
         }
 
-    def prior(
-        self, classes: dict[int, CleanSums], where: Any = ..., pooled: Mask | None = None
-    ) -> Array:
-        """Return the method's prior flux at some pixels, of which the ``pooled`` ones share it."""
+    def prior(self, classes: dict[int, CleanSums], pooled: Mask | None = None) -> Array:
+        """Return the method's prior flux in each pixel. The ``pooled`` ones share theirs."""
         priors = []
         for step, sums in classes.items():
-            values, prior_of = sums.values[where], self.estimator_at(step).prior
+            values, prior_of = sums.values, self.estimator_at(step).prior
             priors.append(prior_of(values))
             if pooled is not None:
                 priors[-1][..., pooled] = prior_of(values[..., pooled].sum(axis=-1, keepdims=True))
         return np.average(priors, axis=0, weights=[sums.frames.n for sums in classes.values()])
 
-    def estimates(
-        self, classes: dict[int, CleanSums], number: int = 0, pixels: Pixels | None = None
-    ) -> Estimates:
-        """Return what is kept of one bin: all its pixels, or the chosen ones."""
+    def estimates(self, classes: dict[int, CleanSums], number: int = 0) -> Estimates:
+        """Return what is kept of one bin."""
         kept, by_class = Estimates({}), {}
         for step, sums in classes.items():
             flat = self.accumulator.geometry.mean_flat(sums.values)
-            found, evidence = estimate(sums, self.estimator_at(step), flat)
-            by_class[step] = found.at(pixels)
+            by_class[step], evidence = estimate(sums, self.estimator_at(step), flat)
             kept += Estimates({}, evidence)
         return Estimates({number: by_class}, kept.evidence)
 
@@ -204,9 +197,9 @@ class Counting:
         cards.update(EMSUMERR=sum_error, EMSATPIX=int(anywhere.sum()), EMBINLEN=bin_frames)
         cards.update(EMCOSMIC=sum(found.n_rejected for found in parts), EMNDOUBT=doubtful.n)
         cards.update(EMNDROP=log.n_dropped)
-        n_frames, times = _frames_by_bin(bins)
+        n_frames = np.array([_frames_in(list(classes.values())).n for classes in bins])
         arrays = values, variance, mask, saturated, n_frames
-        return Result(*arrays, geometry, frames.mean_shift, cards, frames.span, times, night)
+        return Result(*arrays, geometry, frames.mean_shift, cards, frames.span, night)
 
     def _corrected(self, classes: _Bin, departure: Departure) -> _Bin:
         return {n: found.corrected(self.estimator_at(n), departure) for n, found in classes.items()}
@@ -258,13 +251,6 @@ def _mask_ceiling(bins: list[_Bin], calibration: Calibration, zero: float) -> Ca
         for step, found in classes.items():
             classes[step] = replace(found, saturated=found.saturated | (found.reach > ceiling))
     return replace(calibration, saturation=zero + ceiling)
-
-
-def _frames_by_bin(bins: list[_Bin]) -> tuple[Array, Array]:
-    """Return each bin's number of frames, and their mean instant if they have one."""
-    totals = [_frames_in(list(classes.values())) for classes in bins]
-    times = [UNKNOWN if frames.span is None else frames.span.middle for frames in totals]
-    return np.array([frames.n for frames in totals]), np.array(times, np.int64)
 
 
 def _frames_in(parts: list[Estimate]) -> FrameTotals:

@@ -30,6 +30,12 @@ JOBS = {
     "5,000 files, opened": ("open_files", 5000),
     "fits.getdata on 5,000 files": ("getdata_files",),
     "dark fit": ("dark_fit",),
+    "light curve": ("light_curve", False),
+    "photutils": ("photutils", False),
+    "light curve with annuli": ("light_curve", True),
+    "photutils with annuli": ("photutils", True),
+    "curve of 100,000 points": ("long_curve", 10**5),
+    "curve of 1,000,000 points": ("long_curve", 10**6),
     "lucky stack": ("lucky",),
     "scikit-image": ("scikit_image",),
     "ccdproc.combine": ("ccdproc_combine",),
@@ -45,9 +51,14 @@ TARGETS = {
     "100,000 frames of 16 x 16": ("10,000 frames of 16 x 16", 1.0),
     "5,000 files": ("fits.getdata on 5,000 files", 1.0),
     "5,000 files, opened": ("500 files, opened", 1.2),
+    "light curve": ("photutils", 0.5),
+    "light curve with annuli": ("photutils with annuli", 0.5),
     "lucky stack": ("scikit-image", 0.1),
 }
 FROM_FILE, TENFOLD = "default, from FITS", "default, from FITS, 10 x the frames"
+SHORT_CURVE, LONG_CURVE = "curve of 100,000 points", "curve of 1,000,000 points"
+# A row of that table has 92 bytes. This allows for four times as much while it is made.
+MOST_POINT_BYTES = 368
 START_UP, COMPILATION = "start-up", "compilation"
 #: What the word "headline" runs.
 HEADLINE = [
@@ -175,6 +186,9 @@ class Report:
         if len(from_files) == 2:
             name, growth = "its growth at 10 x the frames", peaks[TENFOLD] - peaks[FROM_FILE]
             print(f"{name:66}{self.verdict(name, growth, 'MiB', MOST_GROWTH_MIB)}")
+        if SHORT_CURVE in peaks and LONG_CURVE in peaks:
+            name, growth = "memory for each point", (peaks[LONG_CURVE] - peaks[SHORT_CURVE]) / 0.9
+            print(f"{name:66}{self.verdict(name, growth * 2**20 / 1e6, 'bytes', MOST_POINT_BYTES)}")
 
     def inputs(self, *names):
         from tests.benchmarks.inputs import prepared

@@ -1,5 +1,6 @@
 """The files that the jobs read. Each is simulated when it is first needed."""
 
+import functools
 import tempfile
 from pathlib import Path
 
@@ -39,6 +40,23 @@ def _flawed(path):
     _write(path, _star_field(), _flawed_camera(), N_FRAMES, level_offsets=levels, cosmic_rate=0.05)
 
 
+#: The x, y and photons of the stars of a light curve.
+FIVE_STARS = [(100, 120, 20), (300, 80, 300), (400, 400, 100), (220, 300, 50), (60, 450, 5)]
+
+
+def _five_stars(path):
+    from tests.scenes import star
+
+    light = 0.05 + sum(flux * star(SHAPE, y, x) for x, y, flux in FIVE_STARS)
+    _write(path, light, PAPER, N_FRAMES // 2, cosmic_rate=0.05)
+
+
+def _small_frames(n_frames, path):
+    from tests.scenes import star
+
+    _write(path, 0.05 + 20 * star((16, 16), 8, 8), PAPER, n_frames)
+
+
 def _speckle(path):
     from tests.scenes import speckle_field, speckles
 
@@ -72,7 +90,9 @@ _WRITERS = {
     "small.fits": lambda path: _write(path, _star_field()[:64, :64], PAPER, 50),
     "darks.fits": lambda path: _write(path, np.zeros(SHAPE), PAPER, 20),
     "speckle.fits": _speckle,
+    "five_stars.fits": _five_stars,
     "files": _files,
+    **{f"{n}_small.fits": functools.partial(_small_frames, n) for n in (10**5, 10**6)},
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 import emccdproc
-from tests.benchmarks.inputs import N_FRAMES, PAPER, SIDE, prepared
+from tests.benchmarks.inputs import FIVE_STARS, N_FRAMES, PAPER, SIDE, prepared
 
 FEW_FRAMES = 200
 
@@ -35,6 +35,39 @@ def in_memory(folder, name, method):
 def getdata_sum(folder):
     path = prepared(folder, "flawed.fits")
     return lambda: fits.getdata(path).sum(axis=0), N_FRAMES * SIDE**2
+
+
+def _apertures(with_sky):
+    from photutils.aperture import CircularAnnulus, CircularAperture
+
+    places = np.array(FIVE_STARS)[:, :2]
+    return [CircularAperture(places, 5), *[CircularAnnulus(places, 9, 15)] * with_sky]
+
+
+def light_curve(folder, with_sky):
+    path, (stars, *sky) = prepared(folder, "five_stars.fits"), _apertures(with_sky)
+    options = {"background": sky[0] if sky else None, "start": "2026-03-01", "cycle": 0.1}
+    return lambda: emccdproc.light_curve(path, PAPER, stars, 1, **options), N_FRAMES // 2 * SIDE**2
+
+
+def photutils(folder, with_sky):
+    from photutils.aperture import aperture_photometry
+
+    path, apertures = prepared(folder, "five_stars.fits"), _apertures(with_sky)
+
+    def each_frame():
+        return [aperture_photometry(frame, apertures) for frame in fits.getdata(path)]
+
+    return each_frame, N_FRAMES // 2 * SIDE**2
+
+
+def long_curve(folder, n_frames):
+    """A point for each of many small frames, which are read from a file as they are needed."""
+    from photutils.aperture import CircularAperture
+
+    path, star = prepared(folder, f"{n_frames}_small.fits"), CircularAperture((8, 8), 4)
+    clock = {"start": "2026-03-01", "cycle": 0.001}
+    return lambda: emccdproc.light_curve(path, PAPER, star, 1, **clock), n_frames * 16**2
 
 
 def from_file(folder, times):

@@ -56,10 +56,10 @@ def test_files_in_any_order(tmp_path, seed):
     assert since_start(log["time"]) == pytest.approx(middles[numbers], abs=1e-6)
 
     shifts = np.random.default_rng(seed).integers(-2, 3, (60, 2))
-    expected = light_curve(paths, MODEL, SPOT, 15, shifts=shifts)
-    assert since_start(expected.time) == pytest.approx(mean_times(middles, exposures, 15), abs=1e-6)
+    expected = light_curve(paths, MODEL, SPOT, 5, shifts=shifts)
+    assert since_start(expected.time) == pytest.approx(mean_times(middles, exposures, 5), abs=1e-6)
     for source in (shuffled, read_frames(shuffled)):
-        curve = light_curve(source, MODEL, SPOT, 15, shifts=shifts[numbers])
+        curve = light_curve(source, MODEL, SPOT, 5, shifts=shifts[numbers])
         assert since_start(curve.time) == pytest.approx(since_start(expected.time), abs=1e-6)
         assert curve["flux"].value == pytest.approx(expected["flux"].value)
     bins = [emccdproc.count_in_bins(each, MODEL, 15).data for each in (paths, shuffled)]
