@@ -103,9 +103,9 @@ def _band(part: BinaryPart, frames: Array, top: int, bottom: int) -> Cube:
     with naming_damage(part.name), part.path.open("rb", buffering=0) as file:
         for place, target in zip(places.tolist(), band, strict=True):
             file.seek(place)
-            done = file.readinto(target)
+            done = file.readinto(target.data)
             while done < len(target):
-                if not (more := file.readinto(target[done:])):
+                if not (more := file.readinto(target[done:].data)):
                     raise part.shrank()
                 done += more
     return band.view(part.dtype).reshape(len(frames), bottom - top, -1)

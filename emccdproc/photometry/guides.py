@@ -19,8 +19,9 @@ _WIDTHS = 1.22 ** np.arange(9)
 _FIRST_FRAMES = 16
 # At this significance a star's place is known to a sixth of its width.
 _WELL_SEEN = 9.0
-# Further stars add little to the brightest few, and each costs as much time.
-_MOST_GUIDES = 3
+# Further stars add little to the brightest few, and each costs as much time. A star is bright if
+# it is well seen in each frame.
+_GUIDES_IF_BRIGHT, _GUIDES_IF_FAINT = 2, 4
 # A star is sought no further than this from the middle of its aperture, in pixels.
 _FURTHEST = 12.0
 # The look goes so many pixels beyond the aperture, to show the sky and the neighbours.
@@ -39,7 +40,7 @@ def local_peaks(maps: Array) -> Mask:
     """Tell which places, but for the outermost, are higher than the four beside them."""
     inner = maps[..., 1:-1, 1:-1]
     peaks = (inner > maps[..., :-2, 1:-1]) & (inner >= maps[..., 2:, 1:-1])
-    return peaks & (inner > maps[..., 1:-1, :-2]) & (inner >= maps[..., 1:-1, 2:])  # type: ignore[no-any-return]
+    return peaks & (inner > maps[..., 1:-1, :-2]) & (inner >= maps[..., 1:-1, 2:])
 
 
 def star_like(image: Array, y: Array, x: Array, width: float) -> Mask:
@@ -183,13 +184,18 @@ def _look(cutter: Cutter, start: int, stop: int, star: Array, radius: float) -> 
 
 
 def _sighting(stars: Positions, seen: dict[int, _Look], start: int, stop: int) -> Sighting:
-    chosen = sorted(seen, key=lambda n: -seen[n].sigmas)[:_MOST_GUIDES]
+    chosen = sorted(seen, key=lambda n: -seen[n].sigmas)
+    ample = seen[chosen[0]].sigmas ** 2 > _WELL_SEEN**2 * (stop - start)
+    chosen = chosen[: _GUIDES_IF_BRIGHT if ample else _GUIDES_IF_FAINT]
     looks = [seen[n] for n in chosen]
     places, first = np.array([look.place for look in looks]), looks[0]
     neighbours = [
         (look.others - place)[(look is first) | (look.other_scores > _RIVAL * first.score)]
         for look, place in zip(looks, places, strict=True)
     ]
+    # A given star that is too faint to see now may be all that is left in an eclipse.
+    unseen = np.delete(stars, list(seen), axis=0) - stars[chosen[0]] - places[0]
+    neighbours.append(unseen[np.hypot(*unseen.T) > _SURROUNDINGS])
     found = stars[chosen] + places - places[0]
     # Two apertures may hold the same star, which must not count twice.
     apart = np.linalg.norm(found[:, None] - found, axis=-1) > first.width

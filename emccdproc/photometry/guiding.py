@@ -22,6 +22,8 @@ _SEARCH_STRENGTH = 2 * _STRENGTH
 _FEWEST_CELLS, _STEADY = 8, 5
 # The state of the guides is taken from so many of the last cells.
 _RECENT = 16
+# The field is known from so many times the frames of a search, so that a search finds no new star.
+_DEEPER = 4
 _LONGEST_CELL = LONGEST_BATCH // 4
 # Stars of the field are adopted two at a time, up to this many guides in all.
 _ADOPTED, _MOST_GUIDES = 2, 7
@@ -54,8 +56,9 @@ class Guider:
     def __init__(self, cutter: Cutter, sighting: Sighting) -> None:
         self.cutter, self.guides, self.centre = cutter, sighting.guides, sighting.centre
         n_frames = self.n_frames = len(cutter.given)
+        places, variances, pulls = np.zeros((3, n_frames, 2), np.float32)
         self.record = Record(
-            np.zeros(n_frames, np.int16), *np.zeros((3, n_frames, 2), np.float32),
+            np.zeros(n_frames, np.int16), places, variances, pulls,
             np.zeros(n_frames, np.float32), np.ones(n_frames, np.float32),
         )  # fmt: skip
         self.strength, self.scatter = sighting.strength, 0.0
@@ -144,7 +147,7 @@ class Guider:
             change[: _STEADY // 2] = False
             end = int(ends[change.argmax()]) if change.any() else end
             # After a leap the windows may hold other stars, which only the whole field can tell.
-            leaps = cells.starts[np.hypot(*np.diff(steady, axis=0, prepend=0).T) > self.leeway + 1]
+            leaps = cells.starts[np.hypot(*np.diff(steady, axis=0, prepend=0).T) > self.leeway]
         # One cell may miss a faint guide by chance, but two in a row seldom do.
         needed = 1 if self.strength * length > _SEARCH_STRENGTH else 2 * length
         single = cells.lengths <= length
@@ -173,7 +176,7 @@ class Guider:
         clean = self.seen_to - (self.length if self.length > 1 else 0)
         if self.field is None or clean - span >= max(self.seen_from, self.field[2]):
             clean = max(clean, self.seen_from + 1)
-            first = max(clean - 2 * span, self.seen_from)
+            first = max(clean - _DEEPER * span, self.seen_from)
             self.field = find_sources(self.cutter, first, clean, guides.width), self.centre, clean
         before, centre, _ = self.field
         stop = min(start + span, self.n_frames)

@@ -19,6 +19,8 @@ _MODEL_ERROR, _USUAL_ERROR = 1.6, 1.2
 _HINT = 0.02
 # A median of steps between neighbours is as good as a variance from this share as many values.
 _MEDIAN_EFFICIENCY = 0.3
+# Cosmic rays may spoil one cell or two, but not the median of so many.
+_STEADY = 5
 # Slow motion is sought in the means of so many stretches of the run.
 _STRETCHES = (2, 4, 8, 16, 32, 64)
 # A change of seeing, or an eclipse in a blend, moves a lopsided image's peak by up to about so
@@ -67,12 +69,14 @@ def is_moving(fixes: Fixes, width: float, reach: int) -> bool:
     """Tell whether the field clearly moves, and by enough to matter."""
     variances, jitters = scatter(fixes)
     places = fixes.places - np.median(fixes.places, axis=0)
-    if np.abs(places).max() > 2 * reach:
+    # Only a search of the whole detector leads so far from the other places.
+    if np.abs(places).max() > reach + width + 1:
         return True
     if (np.median(variances - fixes.variances, axis=0) * jitters).sum() > _WORTH_FOLLOWING**2:
         return True
-    # A cosmic ray may spoil one cell, but not its neighbours too.
-    steady = ndimage.median_filter(places, (3, 1), mode="mirror") if len(places) > 2 else places
+    # A few cells of a short run may be all there is of a motion, so less is taken out of those.
+    span = min(_STEADY, len(places) // 3 | 1)
+    steady = ndimage.median_filter(places, (span, 1), mode="mirror")
     limit = critical_sigmas(2 * len(places)) * np.sqrt(variances)
     places = np.where(np.abs(places - steady) > limit, steady, places)
     pulls = np.where(np.isnan(fixes.pulls), np.nan_to_num(_mean(fixes.pulls)), fixes.pulls)
@@ -95,7 +99,7 @@ def _mean(values: Array) -> Array:
 
 
 def _spread(values: Array, variances: Array, count: int, chance: float) -> float:
-    """Return the variance of the means of some stretches beyond their noise, unless it is chance."""
+    """Return how far the means of some stretches vary beyond their noise, if not by chance."""
     starts = np.unique(np.arange(count) * len(values) // count)
     if len(starts) < 2:
         return 0.0
@@ -117,8 +121,23 @@ def find_steps(fixes: Fixes, variances: Array) -> FrameNumbers:
     if len(steps) > 2:
         steps = steps - gaps * np.median(steps / gaps, axis=0)
     chi_square = (steps**2 / (variances[1:] + variances[:-1])).sum(axis=1)
-    large = np.hypot(*steps.T) > _WORTH_FOLLOWING
-    return np.flatnonzero(large & is_rare(chi_square, 2, len(steps))) + 1
+    found = (np.hypot(*steps.T) > _WORTH_FOLLOWING) & is_rare(chi_square, 2, len(steps))
+    if len(steps) > 2 * _STEADY:
+        # A step within a cell is shared by two, and shows only between the cells further out.
+        places = np.concatenate([[[0, 0]], steps.cumsum(axis=0)])
+        means, errors = (
+            ndimage.uniform_filter1d(each, _STEADY, 0, origin=_STEADY // 2)
+            for each in (places, variances / _STEADY)
+        )
+        later = np.minimum(np.arange(len(steps)) + _STEADY, len(steps))
+        change = means[later] - means[:-1]
+        wide = (change**2 / (errors[later] + errors[:-1])).sum(axis=1)
+        best = wide == ndimage.maximum_filter1d(wide, 2 * _STEADY + 1)
+        new = ~ndimage.maximum_filter1d(found, 2 * _STEADY + 1)
+        # On a curve, each of the steps would be a small part of the change.
+        sudden = np.hypot(*steps.T) * _STEADY > 2 * np.hypot(*change.T)
+        found |= best & new & sudden & is_rare(wide, 2, len(steps))
+    return np.flatnonzero(found) + 1
 
 
 def path(fixes: Fixes, variances: Array, frames: Array) -> Array:

@@ -21,6 +21,8 @@ _SKY_BOX = 11
 _LEAST_SHARE = 0.15
 # A source that was this many times over the limit is not missed by chance.
 _SURE = 2.0
+# So many widths from its peak, a star's score has fallen to a tenth.
+_WINGS = 3
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,12 @@ class Sources:
     image: Image
     origin: Array
 
-    def with_faint(self, later: Self, close: float) -> Self:
+    def with_faint(self, later: Self, width: float) -> Self:
         """Add the ``later`` sources that were in their places already, but went unnoticed."""
         light = ndimage.map_coordinates(self.image, (later.places + self.origin).T, order=1)
-        known = (np.linalg.norm(later.places[:, None] - self.places, axis=-1) < close).any(axis=1)
-        new = ~known & (SAME_LIGHT * light > np.maximum(later.light, self.limit))
+        apart = np.linalg.norm(later.places[:, None] - self.places, axis=-1) > _WINGS * width
+        new = apart.all(axis=1) & (light < _SURE * self.limit)
+        new &= SAME_LIGHT * light > np.maximum(later.light, self.limit)
         places = np.concatenate([self.places, later.places[new]])
         return replace(self, places=places, light=np.append(self.light, light[new]))
 
@@ -106,19 +109,18 @@ def match(
     before: Sources, now: Sources, guides: Guides, centre: Array
 ) -> tuple[Array, Positions] | None:
     """
-    Return how far the field has moved, and the former places of the stars that show it.
+    Return how far the field has moved, and the former places of stars to guide on instead.
 
     The guides were at ``centre`` before. Staying in place wins unless a move fits better.
     """
     if not len(before.places) or not len(now.places):
         return None
     close = max(1.5 * guides.width, 2.0)
-    before = before.with_faint(now, close)
+    before = before.with_faint(now, guides.width)
     steps = now.places - before.places[:, None]
     ratios = now.light / before.light[:, None]
-    is_guide = (
-        np.linalg.norm(before.places[:, None] - guides.stars - centre, axis=-1).min(1) < close
-    )
+    from_guides = np.linalg.norm(before.places[:, None] - guides.stars - centre, axis=-1).min(1)
+    is_guide = from_guides < close
     each = np.arange(len(steps))
     best, most = None, 0.0
     proposed = steps[(each < _PROPOSERS) | is_guide, : 2 * _PROPOSERS].reshape(-1, 2)
@@ -142,12 +144,12 @@ def match(
         else:
             alone = len(before.places) == len(now.places) == 1
             fits = alike[0] or (alone and (ratio[0] > 1 or distance < guides.reach))
-            merit = fits and is_guide[paired][0] and not missing.any()
+            rival = (np.hypot(*(guides.rivals() - step).T) < _WINGS * guides.width).any()
+            merit = fits and is_guide[paired][0] and not (rival or missing.any())
         if merit > most:
             best, most = (np.median(steps[each, partner][paired], axis=0), paired), merit
     if best is None:
         return None
     step, paired = best
-    return step, before.places[paired & ~is_guide] if not (paired & is_guide).any() else steps[
-        0, :0
-    ]
+    needed = not (paired & is_guide).any()
+    return step, before.places[paired & (from_guides > _WINGS * guides.width) & needed]
