@@ -20,7 +20,8 @@ def absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mas
     lost = np.zeros(len(signal), bool)
     starts, ends = fixes.starts, fixes.starts + fixes.lengths
     lows, highs = np.append(0, ends), np.append(starts, len(signal))
-    limit, shot = critical_sigmas(len(starts)), shot_noise(width)
+    # A stretch may start and end at any frame, so each counts as a trial.
+    limit, shot = critical_sigmas(len(signal)), shot_noise(width)
     for gap in np.flatnonzero(highs > lows).tolist():
         beside = fixes[max(gap - _BESIDE, 0) : gap + _BESIDE]
         offsets = np.repeat(

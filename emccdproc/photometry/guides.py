@@ -32,6 +32,8 @@ _TRIALS = 1000
 _RIVAL = 0.3
 # Two widths from its peak a star's score is 0.37 of it, and that of a ridge is still near 1.
 _FALLEN = 0.55
+# Stars that are this many widths apart pull each other's peaks by under a tenth of a width.
+_APART = 4
 # A neighbour of a peak counts as no less than this share of it, so that it has a logarithm.
 _LEAST_SHARE = 0.02
 
@@ -170,7 +172,7 @@ def _look(cutter: Cutter, start: int, stop: int, star: Array, radius: float) -> 
             n = int(np.argmax(scores * within))
             if best and best.place is not None:
                 # A wider filter that fits no better, or that takes in a neighbour, is too wide.
-                merged = np.hypot(*(best.others - best.place).T) < 3 * width
+                merged = np.hypot(*(best.others - best.place).T) < _APART * width
                 if scores[n] < best.score or merged.any():
                     break
             others = np.arange(len(places)) != n

@@ -160,7 +160,9 @@ class Guider:
     def _learn(self, cells: Cells, places: Array) -> None:
         """Take the guides' place, light and jitter from the last cells."""
         recent = cells[-_RECENT:]
-        self.centre = self.centre + np.median(places[-_STEADY:], axis=0)
+        # A median of more cells would lag behind a drift, and is only needed against jitter.
+        count = _STEADY if 2 * self.scatter > self.guides.width else 2
+        self.centre = self.centre + np.median(places[-count:], axis=0)
         self.light = float(np.median(recent.light))
         self.strength = float(np.median(recent.strengths / recent.lengths))
         self.usual = np.maximum(cells.crosses[:, :, 0, 2].sum(axis=0), 0) / cells.lengths.sum()
@@ -177,7 +179,11 @@ class Guider:
         if self.field is None or clean - span >= max(self.seen_from, self.field[2]):
             clean = max(clean, self.seen_from + 1)
             first = max(clean - _DEEPER * span, self.seen_from)
-            self.field = find_sources(self.cutter, first, clean, guides.width), self.centre, clean
+            sources = find_sources(self.cutter, first, clean, guides.width)
+            if not len(sources.places) and self.light is not None:
+                # Guides that took all the frames so far to show are known better from the cells.
+                sources = sources.with_known(guides.stars + self.centre, self.usual, guides.width)
+            self.field = sources, self.centre, clean
         before, centre, _ = self.field
         stop = min(start + span, self.n_frames)
         now = find_sources(self.cutter, start, stop, guides.width)

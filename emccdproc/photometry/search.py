@@ -21,6 +21,8 @@ _SKY_BOX = 11
 _LEAST_SHARE = 0.15
 # A source that was this many times over the limit is not missed by chance.
 _SURE = 2.0
+# One with this share of the limit shows by some four standard errors, where its place is known.
+_NEARLY = 0.6
 # So many widths from its peak, a star's score has fallen to a tenth.
 _WINGS = 3
 
@@ -39,14 +41,23 @@ class Sources:
     image: Image
     origin: Array
 
+    def light_at(self, places: Positions) -> Array:
+        """Return the score for one frame at some places, whether they hold a source or not."""
+        return np.asarray(ndimage.map_coordinates(self.image, (places + self.origin).T, order=1))
+
+    def with_known(self, places: Positions, light: Array, width: float) -> Self:
+        """Add those of some stars that are not among the sources yet."""
+        new = (np.linalg.norm(places[:, None] - self.places, axis=-1) > _WINGS * width).all(axis=1)
+        places, light = np.vstack([self.places, places[new]]), np.append(self.light, light[new])
+        return replace(self, places=places, light=light)
+
     def with_faint(self, later: Self, width: float) -> Self:
         """Add the ``later`` sources that were in their places already, but went unnoticed."""
-        light = ndimage.map_coordinates(self.image, (later.places + self.origin).T, order=1)
-        apart = np.linalg.norm(later.places[:, None] - self.places, axis=-1) > _WINGS * width
-        new = apart.all(axis=1) & (light < _SURE * self.limit)
-        new &= SAME_LIGHT * light > np.maximum(later.light, self.limit)
-        places = np.concatenate([self.places, later.places[new]])
-        return replace(self, places=places, light=np.append(self.light, light[new]))
+        light = self.light_at(later.places)
+        new = (SAME_LIGHT * light > np.maximum(later.light, self.limit)) & (
+            light < _SURE * self.limit
+        )
+        return self.with_known(later.places[new], light[new], width)
 
 
 def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources:
@@ -64,9 +75,14 @@ def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources
         real &= half[y, x] > _LEAST_SHARE * scores
     best = np.flatnonzero(real)[np.argsort(-scores[real])[:_MOST_SOURCES]]
     places = refined(padded, y[best] + 1, x[best] + 1) - 1 - origin
+    # The least score is read off a ladder that spans all that a detector can hold.
     ladder = np.geomspace(1e-2, 1e6, 200)
     least = np.interp(limit, significance(ladder, noise.mean(), width), ladder)
     least = max(least, scores[best[-1]]) if len(best) == _MOST_SOURCES else least
+    # Noise may split the top of a wide star in two.
+    same = np.linalg.norm(places[:, None] - places, axis=-1) < 2 * width
+    own = ~np.tril(same, -1).any(axis=1)
+    places, best = places[own], best[own]
     bounds = np.array([(width, width), np.array(image.shape) - 1 - width]) - origin
     count = stop - start
     return Sources(
@@ -132,11 +148,15 @@ def match(
         cloud = float(np.median(ratio)) if len(ratio) > 1 else 1.0
         alike = np.abs(np.log(ratio / cloud)) < math.log(SAME_LIGHT)
         moved = before.places + step
-        due = ((moved > now.bounds[0]) & (moved < now.bounds[1])).all(axis=1)
-        missing = due & ~paired & (before.light * cloud > _SURE * now.limit)
+        on_chip = ((moved > now.bounds[0]) & (moved < now.bounds[1])).all(axis=1)
+        # A star near the limit may go unnoticed, but it still leaves light in its place.
+        due = on_chip & ~paired & (before.light * cloud > now.limit * _NEARLY)
+        there = SAME_LIGHT * now.light_at(moved) > before.light * cloud
+        missing, confirmed = due & ~there, due & there & (before.light * cloud < _SURE * now.limit)
         distance = float(np.hypot(*step))
+        # The guides may be in eclipse, so their absence does not count against a small move.
+        missing &= ~is_guide | (distance > guides.reach)
         if distance < close:
-            # The guides may be in eclipse, so their absence does not count against staying.
             merit = paired.sum() + 0.5
         elif len(ratio) > 1:
             merit = alike.sum() - missing.sum()
@@ -145,7 +165,8 @@ def match(
             alone = len(before.places) == len(now.places) == 1
             fits = alike[0] or (alone and (ratio[0] > 1 or distance < guides.reach))
             rival = (np.hypot(*(guides.rivals() - step).T) < _WINGS * guides.width).any()
-            merit = fits and is_guide[paired][0] and not (rival or missing.any())
+            telling = confirmed.any() or (not rival and (on_chip & is_guide).any())
+            merit = (fits and telling and not missing.any()) * (1 + confirmed.sum())
         if merit > most:
             best, most = (np.median(steps[each, partner][paired], axis=0), paired), merit
     if best is None:
