@@ -46,8 +46,8 @@ def follow(
         starts = np.flatnonzero(record.lengths)
         if not starts.size:
             return given
-        columns = record.lengths, record.places, record.variances, record.pulls
-        fixes = Fixes(starts, *(each[starts] for each in columns))
+        columns = (each[starts] for each in (record.places, record.variances, record.pulls))
+        fixes = Fixes(starts, record.lengths[starts].astype(np.intp), *columns)
         followed = always or is_moving(fixes, guides.width, guides.reach)
         offsets, lost = given.offsets, given.lost
         if followed:
@@ -60,7 +60,7 @@ def follow(
 
 def _lasts(fixes: Fixes, n_frames: int) -> bool:
     """Tell whether the guides are seen at either end of the run, or for most of it."""
-    starts, lengths = fixes.starts, fixes.lengths.astype(int)
+    starts, lengths = fixes.starts, fixes.lengths
     at_an_end = starts[0] <= 2 * lengths[0] or n_frames - starts[-1] <= 3 * lengths[-1]
     return bool(at_an_end or 2 * lengths.sum() > n_frames)
 

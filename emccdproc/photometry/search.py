@@ -48,6 +48,7 @@ class Sources:
     def with_known(self, places: Positions, light: Array, width: float) -> Self:
         """Add those of some stars that are not among the sources yet."""
         new = (np.linalg.norm(places[:, None] - self.places, axis=-1) > _WINGS * width).all(axis=1)
+        new &= light > 0
         places, light = np.vstack([self.places, places[new]]), np.append(self.light, light[new])
         return replace(self, places=places, light=light)
 
@@ -167,6 +168,9 @@ def match(
             rival = (np.hypot(*(guides.rivals() - step).T) < _WINGS * guides.width).any()
             telling = confirmed.any() or (not rival and (on_chip & is_guide).any())
             merit = (fits and telling and not missing.any()) * (1 + confirmed.sum())
+            # Of two stars that could be the one seen, the nearer or the more alike is believed.
+            likeness = 1 - abs(math.log(ratio[0] / cloud)) / math.log(SAME_LIGHT)
+            merit *= 1 + (max(likeness, 0) + (distance < guides.reach / 2)) / 5
         if merit > most:
             best, most = (np.median(steps[each, partner][paired], axis=0), paired), merit
     if best is None:

@@ -200,3 +200,10 @@ def test_files_arrays_and_block_lengths_give_the_same_track(tmp_path, monkeypatc
     for name in "plain.fits", "packed.fits.gz":
         fits.PrimaryHDU(frames).writeto(tmp_path / name)
         assert np.array_equal(follow(tmp_path / name).offsets, expected)
+
+
+def test_a_long_run_with_a_late_jump():
+    moves = np.outer(np.arange(1000) >= 500, (0, 3))
+    frames = HIGH.expose(shining(60, (4, 3), moves, 0.8, (9, 9)) + 0.05)
+    order = np.append(np.arange(33_000) % 500, np.arange(500, 1000))
+    assert miss(follow(frames[order], [(4, 3)]), moves[order]).max() < 0.5
