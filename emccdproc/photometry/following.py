@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from emccdproc._utils import Array, FrameNumbers, Mask, Shifts
+from emccdproc._utils import Array, Mask, Shifts
 from emccdproc.accumulate.runner import block_length
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.stack import Stack
@@ -68,8 +68,10 @@ def _lasts(fixes: Fixes, n_frames: int) -> bool:
 def _offsets(guider: Guider, fixes: Fixes, lost: Mask) -> Shifts:
     """Return the smoothed path of the field, and mark the frames that a jump leaves in doubt."""
     variances, jitters = scatter(fixes)
-    steps, n_cells = find_steps(fixes, variances), len(variances)
-    cuts: FrameNumbers = np.union1d(steps, np.arange(0, n_cells, _LONGEST_STRETCH))
+    n_cells, cuts = len(variances), []
+    for first in range(0, n_cells, _LONGEST_STRETCH):
+        cells = slice(first, first + _LONGEST_STRETCH)
+        cuts += [first, *(first + find_steps(fixes[cells], variances[cells])).tolist()]
     edges = [0, *(_frame_of_step(guider, fixes[n - 1 : n + 1], lost) for n in cuts[1:]), len(lost)]
     offsets, nearest = np.empty((len(lost), 2), np.float32), []
     spans = pairwise(np.maximum.accumulate(edges))
