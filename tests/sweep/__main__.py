@@ -1,4 +1,4 @@
-"""``tox -e sweep``: go from darks to image on random cameras and scenes, and judge the results."""
+"""``tox -e sweep``: go from darks to image or light curve on random cameras, and judge them."""
 
 import argparse
 import json
@@ -7,11 +7,20 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from tests.sweep.curve_judge import CurveOutcome
+from tests.sweep.curve_report import describe_curve, summarise_curves
 from tests.sweep.judge import Outcome
 from tests.sweep.night_judge import NightOutcome
 from tests.sweep.night_report import describe_night, summarise_nights
 from tests.sweep.report import describe, summarise
 from tests.sweep.run import run
+
+#: For each sweep: its outcomes, the line on one of them, and the summary of all.
+REPORTS = {
+    "images": (Outcome, describe, summarise),
+    "nights": (NightOutcome, describe_night, summarise_nights),
+    "curves": (CurveOutcome, describe_curve, summarise_curves),
+}
 
 
 def seed_list(text):
@@ -21,7 +30,13 @@ def seed_list(text):
 def parse(arguments):
     parser = argparse.ArgumentParser(prog="python -m tests.sweep", description=__doc__)
     add = parser.add_argument
-    add("--nights", action="store_true", help="9 million samples, with one or two mishaps")
+    sweeps = parser.add_mutually_exclusive_group()
+    for name, text in (
+        ("nights", "9 million samples, with one or two mishaps"),
+        ("curves", "light curves of 3 million samples, in weather and on the move"),
+    ):
+        sweeps.add_argument(f"--{name}", dest="sweep", action="store_const", const=name, help=text)
+    parser.set_defaults(sweep="images")
     add("--draws", type=int, default=1000, metavar="N", help="how many (default: 1000)")
     add("--first", type=int, default=0, metavar="SEED", help="the first seed (default: 0)")
     add("--seeds", type=seed_list, metavar="A,B,C", help="only these seeds")
@@ -36,8 +51,8 @@ def parse(arguments):
     add("--output", type=Path, metavar="FILE", help="write a line of JSON for each draw")
     add("--read", type=Path, metavar="FILE", help="summarise such a file, and draw nothing")
     options = parser.parse_args(arguments)
-    if options.nights and options.size not in ("usual", "small"):
-        parser.error("nights are of the usual size, or small")
+    if options.sweep != "images" and options.size not in ("usual", "small"):
+        parser.error(f"{options.sweep} are of the usual size, or small")
     return options
 
 
@@ -45,19 +60,21 @@ def main(arguments=None):
     options = parse(arguments)
     if options.read:
         rows = [json.loads(line) for line in options.read.read_text().splitlines()]
-        options.nights = any("kinds" in row for row in rows)
-        source = [(NightOutcome if options.nights else Outcome)(**row) for row in rows]
+        keys = {key for row in rows for key in row}
+        options.sweep = "nights" if "kinds" in keys else "curves" if "traits" in keys else "images"
+        source = [REPORTS[options.sweep][0](**row) for row in rows]
     else:
         seeds = options.seeds or range(options.first, options.first + options.draws)
-        source = run(seeds, options.size, options.jobs, options.nights)
+        source = run(seeds, options.size, options.jobs, options.sweep)
+    _, describe_one, summarise_all = REPORTS[options.sweep]
     outcomes = []
     with open(options.output or os.devnull, "w") as output:
         for outcome in source:
             outcomes.append(outcome)
             print(json.dumps(asdict(outcome)), file=output, flush=True)
-            if line := (describe_night if options.nights else describe)(outcome):
+            if line := describe_one(outcome):
                 print(line, flush=True)
-    lines, met = (summarise_nights if options.nights else summarise)(outcomes)
+    lines, met = summarise_all(outcomes)
     print("", *lines, sep="\n")
     return 0 if met else 1
 
