@@ -11,7 +11,7 @@ from emccdproc.photometry.counting import AREA, COUNTED, EXPECTED, VARIANCE
 from emccdproc.photometry.flaws import MASKED, SATURATED, WORDS
 from emccdproc.photometry.plan import Plan
 from emccdproc.photometry.segment import Pieces
-from emccdproc.photometry.series import HELD
+from emccdproc.photometry.summing import HELD
 
 #: The words of a point's flag, by their bits.
 FLAGS = (*WORDS, *(f"comparison_{word}" for word in WORDS), "lost", "bad_frames")

@@ -6,7 +6,6 @@ import numpy as np
 
 from emccdproc._utils import Array, Image, Mask
 from emccdproc.accumulate.ceiling import TOLERATED_SATURATION, Brightest, least_gathered
-from emccdproc.photometry.rays import Hits
 from emccdproc.photometry.series import Series
 
 #: The words of a flag, by their bits.
@@ -15,8 +14,6 @@ EDGE, MASKED, SATURATED, COSMIC_RAY = (1 << bit for bit in range(len(WORDS)))
 #: Of one star in one piece. The last two are the highest signal, and that which over the tolerated
 #: share of the frames reach. They are infinite at the known ceiling, and a lower one may yet show.
 FLAWS = np.dtype([("bits", "u1"), ("n_masked", "i4"), ("top", "f4"), ("reach", "f4")])
-# A flash that peaks within so many pixels of an aperture's centre is taken for the star's own.
-_ON_THE_STAR = 2.5
 
 
 class Flaws(NamedTuple):
@@ -28,7 +25,7 @@ class Flaws(NamedTuple):
     brightest: Brightest
 
     @classmethod
-    def of(cls, star: Series, apertures: Image, raw: Image, hits: Hits) -> Self:
+    def of(cls, star: Series, apertures: Image, raw: Image) -> Self:
         """Look at a star's samples, and at the ``raw`` values that they were stored with."""
         frames, calibration = star.frames, star.frames.plan.calibration
         found, inside = (
@@ -40,7 +37,7 @@ class Flaws(NamedTuple):
             found["bits"][frames.total(np.any(samples & inside, axis=1), np.logical_or)] |= bit
 
         hit = np.zeros(raw.shape, bool)
-        hit[star.spoilt] = True
+        hit[*star.spoilt] = True
         if star.gaps is not None:
             outside = np.isnan(star.responses)[star.move_of]
             mark(EDGE, outside)
@@ -49,11 +46,7 @@ class Flaws(NamedTuple):
             inside_known = inside & ~star.gaps
         else:
             inside_known = inside
-        # These are kept, since they may be starlight.
-        hit[star.places_of(hits.doubtful)] = True
-        frame, pixel = star.places_of(hits.flashes)
-        away = np.hypot(*(np.divmod(pixel, star.region.shape[1]) - star.region.centre[:, None]))
-        hit[frame, pixel] |= away > _ON_THE_STAR
+        hit[*star.doubtful] = True
         mark(COSMIC_RAY, hit)
 
         zeros = np.rint(frames.cutouts.zeros)

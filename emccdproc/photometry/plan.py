@@ -66,6 +66,11 @@ class Plan:
         return np.ceil(self.offsets - 0.5).astype(np.int32)
 
     @functools.cached_property
+    def is_moving(self) -> bool:
+        """Whether the stars lie on other pixels in some frames than in others."""
+        return bool(np.any(self.offsets != self.offsets[0]))
+
+    @functools.cached_property
     def skipped(self) -> Mask:
         """The pixels that are hot, overscan or without a flat."""
         skipped = np.isnan(self.calibration.cosmic_limits)

@@ -25,8 +25,8 @@ _MEASURABLE = 2 * critical_sigmas()
 _GIVEN = 1 / 12
 
 
-class Star(NamedTuple):
-    """A Gaussian that fits a star's mean image."""
+class Gaussian(NamedTuple):
+    """The one that fits a star's mean image."""
 
     centre: Array
     #: Its variance along either axis.
@@ -54,7 +54,7 @@ def gaussians(centres: Positions, width: float, shape: Shape) -> Image:
     return np.exp(squared_distances(centres, shape) * np.float32(-0.5 / width))
 
 
-def fit_star(light: Image, variance: Image, start: Array, radius: float) -> Star | None:
+def fit_star(light: Image, variance: Image, start: Array, radius: float) -> Gaussian | None:
     """Return the star within ``radius`` of a place, if there is one whose width can be measured."""
     centre, width, places = start, USUAL_WIDTH, np.indices(light.shape).reshape(2, -1)
     for _ in range(_ROUNDS):
@@ -73,7 +73,7 @@ def fit_star(light: Image, variance: Image, start: Array, radius: float) -> Star
             return None
         if max(change, np.abs(step).max()) < _SETTLED:
             break
-    return Star(centre, width, float(significance)) if significance > _MEASURABLE else None
+    return Gaussian(centre, width, float(significance)) if significance > _MEASURABLE else None
 
 
 class Reference(NamedTuple):

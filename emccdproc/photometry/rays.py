@@ -36,7 +36,7 @@ class RaySearch:
 
     def __init__(self, calibration: Calibration, regions: list[Region], moves: Shifts) -> None:
         self._calibration, self._shape = calibration, calibration.hot.shape
-        self._searches = bool(np.isfinite(calibration.cosmic_limits).any())
+        self.searches = bool(np.isfinite(calibration.cosmic_limits).any())
         #: Where the field lay in the frames that the limits come from.
         self._start = _middle(moves[: calibration.n_frames])
         self._last = (0, 0), RayFinder(calibration)
@@ -49,7 +49,7 @@ class RaySearch:
         frames: FrameNumbers, moves: Shifts,
     ) -> Hits:  # fmt: skip
         """Return the hits in some frames, in which the field has made these ``moves``."""
-        if not self._searches:
+        if not self.searches:
             return Hits(*np.zeros((len(Hits._fields), 3, 0), np.intp))
         finder, rows = self._finder(moves), self._rows(moves[:, 0].min(), moves[:, 0].max())
         lowest, flagged = finder.lowest(zeros, levels), np.zeros(samples.shape[:2], bool)

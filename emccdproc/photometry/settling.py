@@ -15,16 +15,18 @@ from emccdproc.estimators.sensitivity import plain_sensitivity, shared_error
 from emccdproc.photometry.counting import AREA, COUNTED, EXPECTED, PLAIN, PLAIN_VARIANCE, VARIANCE
 from emccdproc.photometry.plan import Plan
 from emccdproc.photometry.segment import Measured, Pieces
-from emccdproc.photometry.series import HELD
+from emccdproc.photometry.summing import HELD
 
 
 class Settled(NamedTuple):
     """The pieces of a whole night. Their `COUNTED` and `VARIANCE` are final."""
 
     pieces: Pieces
-    #: By region: its area in all frames, and how far errors of calibration move its whole sum.
+    #: By region: its area in all frames, how far errors of calibration move its whole sum, and the
+    #: error that the bias of single pixels and the flat give to that sum.
     areas: Array
     sensitivity: Array
+    fixed_errors: Array
     #: Whether the plain sum has shown that counting loses light.
     flickers: bool
 
@@ -44,6 +46,7 @@ class Settled(NamedTuple):
             excess += own[:, AREA, None] * segment.sensitivity
             segments[n] = segment._replace(pieces=first)
 
+        excess, fixed_errors = excess[:, :-1], excess[:, -1]
         weights, estimator = np.ones(len(sums)), plan.estimator()
         if estimator is estimator.reference and "flicker" not in plan.calibration.options.skip:
             weights = _weights_of_counting(plan, sums, shared_error(excess, night.covariance))
@@ -54,7 +57,7 @@ class Settled(NamedTuple):
                 totals[:, VARIANCE] += (1 - weight) ** 2 * gained
         plain = [plain_sensitivity(estimator.noise, each[PLAIN], each[AREA]) for each in sums]
         sensitivity = plain - weights[:, None] * excess
-        return cls(pieces, sums[:, AREA], sensitivity, bool(np.any(weights < 1)))
+        return cls(pieces, sums[:, AREA], sensitivity, fixed_errors, bool(np.any(weights < 1)))
 
     def net_sensitivity(self, plan: Plan, star: int) -> Array:
         """Return the sensitivity of a star's whole sum, with its sky off."""

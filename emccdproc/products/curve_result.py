@@ -68,6 +68,7 @@ def finish(
     targets = range(plan.layout.n_targets)
     moved = np.sum([settled.net_sensitivity(plan, target) for target in targets], axis=0)
     sum_error = float(shared_error(moved, night.covariance))
+    sum_error = math.hypot(sum_error, *settled.fixed_errors[targets])
     total = sum(np.nansum(bins.flux(n).value * bins.n_frames) for n in targets) / plan.bin_frames
     if sum_error > LARGEST_SHARED_ERROR * total:
         samples = float(settled.areas[targets].sum())
