@@ -141,17 +141,13 @@ class Night:
         if not (gain.any() or self.zero.any()):
             return np.broadcast_to(0.0, (3, len(edges) - 1))
         sky = pieces[:, columns.SKY] / pieces[:, FRAMES]
-        gain, zero, sky, mixed = self.means_between(edges, gain, self.zero, sky, sky * gain)
-        return np.array([gain, zero, mixed - sky * gain])
-
-    def means_between(self, edges: Array, *series: Array) -> Array:
-        """Return the means over the frames between ``edges`` of series with a value by piece."""
-        ends = np.maximum.accumulate(self.pieces[:, [columns.FIRST, columns.STOP]].ravel())
+        ends = np.maximum.accumulate(pieces[:, [columns.FIRST, columns.STOP]].ravel())
         sums = []
-        for values in (1.0, *series):
-            totals = np.r_[0, np.cumsum(values * self.pieces[:, FRAMES])].repeat(2)[1:-1]
+        for values in (1 + 0 * sky, gain, self.zero, sky, sky * gain):
+            totals = np.r_[0, np.cumsum(values * pieces[:, FRAMES])].repeat(2)[1:-1]
             sums.append(np.diff(np.interp(edges, ends, totals)))
-        return np.array(sums[1:]) / np.maximum(sums[0], 1e-9)
+        gain, zero, sky, mixed = np.array(sums[1:]) / np.maximum(sums[0], 1e-9)
+        return np.array([gain, zero, mixed - sky * gain])
 
     def applied_to(self, calibration: Calibration) -> Calibration:
         """Return the calibration with the errors that the night has left it."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emccdproc._utils import Array, Image, PerFrame
+from emccdproc._utils.runs import excess_variance
 from emccdproc.accumulate.ceiling import Brightest
 from emccdproc.accumulate.sums import Events
 from emccdproc.camera.histogram_fit import RATE
@@ -40,6 +41,8 @@ class Measured(NamedTuple):
     pieces: Pieces
     #: By region, as `sensitivity_of` gives it.
     sensitivity: Array
+    #: The variance, in photons, by which the sky of the log jumps between frames beyond its noise.
+    jitter: float = 0.0
     is_optimal: bool = False
     n_rejected: int = 0
     n_saturated: int = 0
@@ -98,7 +101,7 @@ def measure(plan: Plan, number: int, cutouts: Cutouts) -> tuple[Measured, Array]
         n_rejected += int(np.count_nonzero(inside[each.spoilt[1]]))
     doubtful = cutouts.hits.doubtful
     return found._replace(
-        is_optimal=is_optimal, n_rejected=n_rejected,
+        jitter=_jitter(frames), is_optimal=is_optimal, n_rejected=n_rejected,
         n_saturated=sum(each.n_saturated for each in flaws),
         doubtful=Events() + Events(doubtful.shape[1], doubtful.T),
         brightest=sum((each.brightest for each in flaws), Brightest()),
@@ -127,6 +130,16 @@ def _sky(sky: Series, logged: PerFrame) -> tuple[Image, Array]:
     mean, samples, shares = np.reshape([sky.mean, sky.samples, mask], (3, *sky.region.shape))
     weights = (mask * ~stars_in(mean, samples, shares > 0, sky.frames.dark_variance).ravel())[None]
     return weights, totals_of(sky, weights, logged)
+
+
+def _jitter(frames: GoodFrames) -> float:
+    """Return what a zero that was not followed has left in the sky. Slow changes are light."""
+    sky, probe = frames.cutouts.sky, frames.plan.calibration.meter.probe
+    if probe is None or not (known := np.isfinite(sky)).any():
+        return 0.0
+    sky = sky[known]
+    variance = (2 * np.maximum(sky, sky.mean()).clip(0) + frames.dark_variance) / probe.size
+    return (excess_variance(sky, 1 / variance) - 1) * float(np.median(variance))
 
 
 def _level(totals: Array) -> PerFrame:

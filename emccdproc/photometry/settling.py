@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from emccdproc._utils import Array, PerFrame
-from emccdproc._utils.significance import critical_sigmas
+from emccdproc._utils.significance import critical_sigmas, is_rare
 from emccdproc.bias.baseline import pool_length
-from emccdproc.calibration import pieces as columns
+from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.night import Night
 from emccdproc.camera.histogram_fit import BIAS, GAIN, READ_NOISE
 from emccdproc.estimators.cross_check import TOLERATED_LOSS
@@ -16,6 +16,9 @@ from emccdproc.photometry.counting import AREA, COUNTED, EXPECTED, PLAIN, PLAIN_
 from emccdproc.photometry.plan import Plan
 from emccdproc.photometry.segment import Measured, Pieces
 from emccdproc.photometry.summing import HELD
+
+# The squares of so many photons' differences have the relative scatter of one normal square.
+_PHOTONS_PER_SQUARE = 20
 
 
 class Settled(NamedTuple):
@@ -37,19 +40,23 @@ class Settled(NamedTuple):
         pieces = Pieces(*(np.empty((n_pieces, *each.shape[1:]), each.dtype) for each in first))
         departures, start = night.departure_table(plan.piece_edges), 0
         sums, excess = np.zeros(first.totals.shape[1:]), np.zeros(segments[0].sensitivity.shape)
+        squares = np.zeros(len(sums))
         for n, segment in enumerate(segments):
             run = slice(start, start := start + len(segment.pieces.totals))
             _correct(plan, segment, departures[:, run], night.read_noise)
             for whole, part in zip(pieces, segment.pieces, strict=True):
                 whole[run] = part
             sums += (own := segment.pieces.totals.sum(axis=0, dtype=float))
+            difference = segment.pieces.totals[..., PLAIN] - segment.pieces.totals[..., COUNTED]
+            squares += np.sum(difference.astype(float) ** 2, axis=0)
             excess += own[:, AREA, None] * segment.sensitivity
             segments[n] = segment._replace(pieces=first)
 
         excess, fixed_errors = excess[:, :-1], excess[:, -1]
         weights, estimator = np.ones(len(sums)), plan.estimator()
         if estimator is estimator.reference and "flicker" not in plan.calibration.options.skip:
-            weights = _weights_of_counting(plan, sums, shared_error(excess, night.covariance))
+            systematic = shared_error(excess, night.covariance)
+            weights = _weights_of_counting(plan, sums, squares, systematic)
         for totals, weight in zip(pieces.totals.swapaxes(0, 1), weights, strict=True):
             if weight < 1:
                 totals[:, COUNTED] += (1 - weight) * (totals[:, PLAIN] - totals[:, COUNTED])
@@ -67,11 +74,13 @@ class Settled(NamedTuple):
         share = self.areas[star] / max(self.areas[sky], 1)
         return np.asarray(self.sensitivity[star] - share * self.sensitivity[sky])
 
-    def add_noise_of_zeros(self, plan: Plan, night: Night) -> None:
+    def add_noise_of_zeros(self, plan: Plan, jitter: float) -> None:
         """Add what the error of each frame's zero gives to a star, whose pixels all share it."""
         for star, totals in enumerate(self.pieces.totals.swapaxes(0, 1)[: len(plan.layout.stars)]):
             slope = self.net_sensitivity(plan, star)[BIAS] / max(totals[:, HELD].sum(), 1)
-            totals[:, VARIANCE] += slope**2 * _variance_of_zeros(plan, night, totals[:, HELD])
+            totals[:, VARIANCE] += slope**2 * _variance_of_zeros(
+                plan.calibration, jitter, totals[:, HELD]
+            )
 
 
 def _correct(plan: Plan, segment: Measured, departures: Array, read_noise: float) -> None:
@@ -90,12 +99,13 @@ def _correct(plan: Plan, segment: Measured, departures: Array, read_noise: float
         totals[..., kind] = light / (1 + shown * np.expm1(gain)) - area * dark
 
 
-def _weights_of_counting(plan: Plan, sums: Array, systematic: Array) -> Array:
+def _weights_of_counting(plan: Plan, sums: Array, squares: Array, systematic: Array) -> Array:
     """
     Return the weight that counting keeps in each region. The plain sum has the rest.
 
     Counting reads light low that varies from pixel to pixel, as speckles do. The two sums differ
     by a known variance, and of a clear loss no more is left than is tolerated, and that noise.
+    If the ``squares`` of the differences are clearly too large, counting adds noise of its own.
     """
     difference = sums[:, PLAIN] - sums[:, COUNTED]
     variance = np.maximum(sums[:, PLAIN_VARIANCE] - sums[:, VARIANCE], 1)
@@ -103,22 +113,25 @@ def _weights_of_counting(plan: Plan, sums: Array, systematic: Array) -> Array:
     clear = np.sqrt(np.maximum(difference**2 - chance, 0))
     allowed = TOLERATED_LOSS * np.maximum(sums[:, PLAIN], 0) + np.sqrt(variance)
     weights, n_stars = allowed / np.maximum(clear, allowed), len(plan.layout.stars)
+    # The square of an amplified photon has a long tail, so few photons prove little.
+    freedom = np.minimum(len(plan.piece_edges) - 1, variance / _PHOTONS_PER_SQUARE)
+    noisy = is_rare(
+        freedom * squares / (variance + systematic**2), np.maximum(freedom, 1), len(sums)
+    )
+    weights = np.where(noisy, np.minimum(weights, variance / np.maximum(squares, 1)), weights)
     if plan.layout.skies:
         # What is wrong in the sky is wrong under the star too, where fewer pixels show it.
         weights[:n_stars] = np.minimum(weights[:n_stars], weights[n_stars:][plan.layout.sky_of])
     return np.asarray(weights)
 
 
-def _variance_of_zeros(plan: Plan, night: Night, n_frames: PerFrame) -> PerFrame:
-    """Return that of the sum of the errors of the zeros in each piece."""
-    calibration, pieces = plan.calibration, night.pieces
-    on_sky, baseline = calibration.on_sky, calibration.baseline
-    variance = on_sky.jitter * n_frames * np.minimum(n_frames, max(on_sky.jitter_frames, 1))
-    if not (len(pieces) and calibration.meter.follows_zero):
-        return np.asarray(variance)
-    each = pieces[:, columns.ZERO_VARIANCE] / pieces[:, columns.FRAMES]
-    pool = 1
-    if baseline.probe is not None and baseline.finder is not None:
-        pool = pool_length(baseline.finder, baseline.probe.size, baseline.scatter > 0)
-    (each,) = night.means_between(plan.piece_edges, each)
-    return np.asarray(variance + each * n_frames * np.minimum(n_frames / pool, 1))
+def _variance_of_zeros(calibration: Calibration, jitter: float, n_frames: PerFrame) -> PerFrame:
+    """Return that of the summed errors of so many zeros, given the ``jitter`` that they left."""
+    baseline, variance = calibration.baseline, jitter * calibration.grid.noise.gain**2 * n_frames
+    if baseline.probe is None or baseline.finder is None:
+        return variance
+    # A zero that is followed has the error of its measurement, which its own pixels do not show.
+    pool = pool_length(baseline.finder, baseline.probe.size, baseline.scatter > 0)
+    error = baseline.finder.unit_error**2 / (baseline.probe.size * pool)
+    left = error * baseline.scatter**2 / (error + baseline.scatter**2)
+    return np.maximum(variance, left * n_frames * np.minimum(n_frames, pool))

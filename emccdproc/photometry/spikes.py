@@ -20,8 +20,9 @@ _CLEAR = critical_sigmas(100 * LONG_NIGHT)
 _NARROW, _WIDE = 3.0, 1.3
 # Charge that lies beside a ray belongs to it from so many deviations on.
 _BESIDE = 2
-# A star's centre may be a pixel from where it is thought to be. Its mirror image is then two off.
-_MIRROR = 5
+# A star may lie half a pixel from the peak of its mean image, or a whole one from where the user
+# put it. Its mirror image is twice as far off, so it is sought in a square of this side.
+_MIRROR_IF_SEEN, _MIRROR_IF_GIVEN = 3, 5
 # The median and the upper decile of an exponential tail are a fifth as far apart as the median is
 # from what one frame in 10,000 reaches.
 _TAIL = 5
@@ -40,10 +41,14 @@ def spikes_in(
     unusual = photons > _WIDE * mean + np.float32(_CLEAR**2 / 2)
     if not (frames := np.flatnonzero(unusual.any(axis=(1, 2)))).size:
         return None
-    sharpest, middle = (
-        _sharpness(mean, len(photons), dark_variance),
-        np.rint(2 * centre).astype(int),
-    )
+    if (peak := _peak(mean, len(photons), dark_variance)) is None:
+        sharpest, side = _NARROW, _MIRROR_IF_GIVEN
+    elif np.abs(peak[0] - centre).max() < _MIRROR_IF_GIVEN / 2:
+        (centre, sharpest), side = peak, _MIRROR_IF_SEEN
+    else:
+        sharpest, side = peak[1], _MIRROR_IF_GIVEN
+    middle = np.rint(2 * centre).astype(int)
+    core = tuple(slice(at - 1, at + 2) for at in middle // 2)
 
     def over(light: Cube, bound: Cube) -> Cube:
         # In these units amplified light has a deviation of one.
@@ -59,8 +64,11 @@ def spikes_in(
     def lopsided(light: Cube) -> Cube:
         y, x = (np.clip(middle[a] - np.arange(n), 0, n - 1) for a, n in enumerate(mean.shape))
         opposite = np.nan_to_num(light[:, y][:, :, x], nan=np.inf)
-        opposite = ndimage.maximum_filter(opposite, (1, _MIRROR, _MIRROR))
-        return over(light, _WIDE * np.maximum(opposite, mean))
+        opposite = ndimage.maximum_filter(opposite, (1, side, side))
+        # A flare makes the star's own jitter clearer by the root of its brightness.
+        flare = np.nansum(light[:, *core], axis=(1, 2)) / max(float(mean[core].sum()), 1)
+        sigmas = over(light, _WIDE * np.maximum(opposite, mean))
+        return np.asarray(sigmas / np.sqrt(np.maximum(flare, 1))[:, None, None])
 
     spoilt, doubtful = np.zeros((2, *photons.shape), bool)
     sigmas, peaks = _outliers(sharp, photons, frames)
@@ -71,15 +79,16 @@ def spikes_in(
     return spoilt, doubtful
 
 
-def _sharpness(mean: Image, n_frames: int, dark_variance: float) -> float:
-    """Return how far a sample of this star may rise over the mean of two beside it."""
+def _peak(mean: Image, n_frames: int, dark_variance: float) -> tuple[Array, float] | None:
+    """Return a clear peak's place, and how far a sample may rise over the mean of two beside it."""
     y, x = np.add(np.unravel_index(mean[1:-1, 1:-1].argmax(), np.subtract(mean.shape, 2)), 1)
     beside = min(mean[y, x - 1] + mean[y, x + 1], mean[y - 1, x] + mean[y + 1, x]) / 2
     if n_frames * max(beside, 0) ** 2 < _CLEAR**2 * (2 * max(beside, 0) + dark_variance):
-        return _NARROW
+        return None
     # In the best seeing a star may have half of its mean variance, which squares this ratio.
     ratio = float(mean[y, x] / beside)
-    return max(min(ratio**2, max(_NARROW, _WIDE * ratio)), _WIDE**2)
+    offset = np.array(ndimage.center_of_mass(mean[y - 1 : y + 2, x - 1 : x + 2].clip(0) ** 2)) - 1
+    return offset + np.array([y, x]), max(min(ratio**2, max(_NARROW, _WIDE * ratio)), _WIDE**2)
 
 
 def _outliers(test: Callable[[Cube], Cube], photons: Cube, frames: Array) -> tuple[Cube, Mask]:

@@ -43,7 +43,7 @@ def finish(
         raise ValueError(NOTHING_LANDS.format(source=source))
     night = Night.of(log.pieces, plan.calibration, frames.n)
     settled = Settled.of(plan, segments, night)
-    settled.add_noise_of_zeros(plan, night)
+    settled.add_noise_of_zeros(plan, float(np.median([each.jitter for each in segments])))
 
     calibration, zero = night.applied_to(plan.calibration), frames.zero_sum / frames.n
     ceiling = sum((each.brightest for each in segments), Brightest()).ceiling(calibration, zero)

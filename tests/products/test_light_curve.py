@@ -128,6 +128,7 @@ def test_speckles_are_not_counted_low():
     curve = curve_of(HIGH.expose(0.02 + light), apertures=aperture, track=False)
     truth = aperture_photometry(0.02 + light.mean(axis=0), aperture)["aperture_sum"][0]
     assert curve["flux"].value.mean() == pytest.approx(truth, rel=0.015)
+    assert set(curve["flag"]) == {""}
 
 
 @pytest.mark.parametrize("weights", ["aperture", "optimal"])
@@ -210,6 +211,15 @@ def test_a_gain_that_drifts_is_followed():
     np.testing.assert_allclose(curve["flux"].value, 300 * 300, rtol=0.015)
 
 
+@pytest.mark.parametrize(("side", "background"), [(20, None), (40, None), (25, RING)])
+def test_a_zero_that_wanders_is_in_the_errors(side, background, rng):
+    frames = LOW.expose(
+        0.1 + 5 * star((side, side), 12, 12), 1200, offset=rng.normal(0, 3, (1200, 1, 1))
+    )
+    curve = curve_of(frames, LOW, background=background)
+    assert pulls(curve, curve["flux"].value.mean()).std() == pytest.approx(1, abs=0.1)
+
+
 def test_a_bin_that_is_longer_than_a_segment_is_one_point():
     curve = curve_of(HIGH.expose(0.05 + 8 * STAR, 2600), HIGH, 2500, background=RING)
     assert curve["n_frames"].tolist() == [2500, 100]
@@ -230,6 +240,25 @@ class TestFlags:
         assert flagged == {150: "cosmic_ray", 200: "comparison_cosmic_ray"}
         assert np.abs(pulls(curve, 40 * bin_frames)).max() < 4.5
         assert np.abs(pulls(curve, 0.2, "relative_flux")).max() < 4.5
+
+    @pytest.mark.parametrize(("flux", "electrons"), [(500, 250), (2000, 500)])
+    def test_rays_on_a_bright_star_are_found_by_its_shape(self, flux, electrons):
+        light = 0.05 + flux * per_frame(1 + 0.3 * np.sin(np.arange(300) / 20)) * STAR
+        truth = np.tensordot(light, SPOT.to_mask().to_image(SHAPE))
+        light[50, 12, 14] += electrons
+        light[120, 9:12, 10] += electrons / 2
+        light[200] += 2 * electrons * star(SHAPE, 14.5, 9, 1)
+        curve = curve_of(HIGH.expose(light))
+        assert np.flatnonzero(curve["flag"] != "").tolist() == [50, 120, 200]
+        assert np.abs(pulls(curve, truth)[[50, 120]]).max() < 3.5
+
+    @pytest.mark.parametrize("sigma", [0.75, 1.3])
+    def test_flares_and_jitter_are_no_rays(self, sigma, rng):
+        flux = np.where(np.arange(400) % 97 == 50, 1500, 100)
+        fine = star((75, 75), *rng.normal(37, 1.5, (2, 400)), 3 * sigma)
+        light = per_frame(flux) * fine.reshape(-1, 25, 3, 25, 3).sum(axis=(2, 4))
+        curve = curve_of(HIGH.expose(0.05 + light), track=False)
+        assert set(curve["flag"]) == {""}
 
     def test_the_tail_of_a_ray_from_far_away_is_left_out(self):
         frames = HIGH.expose(0.05 + 10 * star((25, 120), 12, 100, 1.3), 200)
