@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from photutils.aperture import CircularAperture
 from scipy import ndimage
 
 from emccdproc import (
@@ -10,6 +11,7 @@ from emccdproc import (
     bayes_photon_count,
     count_in_bins,
     emccd_dark_fit,
+    light_curve,
     lucky_stack,
     read_frames,
 )
@@ -41,6 +43,28 @@ def test_the_ion_in_blocks_of_fifty(real, record_property):
     record_property("figures", f"fluxes {np.round(fluxes, 3)}, variance {variance:.3f}")
     assert fluxes == pytest.approx([1, 1], abs=0.03)
     assert variance < 0.7
+
+
+def test_the_ion_at_one_point_per_frame(real, record_property):
+    model, clock = emccd_dark_fit(real / "ixon/ion_darks.fits"), {"start": "2020-01-01", "cycle": 1}
+    curve, plain = (
+        light_curve(
+            real / "ixon/ion.fits", model, CircularAperture((3, 3), 3), 1, method=m, **clock
+        )
+        for m in ("unbiased", "proportional")
+    )
+    counted, plain, good = curve["flux"].value, plain["flux"].value, curve["flag"] == ""
+    stated = np.mean(curve["flux_err"].value ** 2)
+    record_property(
+        "figures", f"means {counted.mean():.2f} and {plain.mean():.2f}, variances "
+        f"{counted.var():.1f} and {plain.var():.1f}, stated {stated:.1f}, from point to point "
+        f"{np.diff(counted).var() / 2:.1f}; {np.sum(~good)} lost, at {counted[~good].mean():.1f}",
+    )  # fmt: skip
+    assert counted.mean() == pytest.approx(plain.mean(), rel=0.015)
+    assert counted.var() < 0.9 * plain.var()
+    assert np.diff(counted).var() / 2 == pytest.approx(stated, rel=0.1)
+    # The ion goes dark now and then.
+    assert counted[~good].mean() < 0.3 * counted[good].mean()
 
 
 def test_one_block_of_the_ion_at_a_time(real):
