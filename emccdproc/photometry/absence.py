@@ -1,6 +1,7 @@
 """The frames in which the guides are clearly not there."""
 
 import numpy as np
+from scipy import ndimage
 
 from emccdproc._utils import Array, Mask, PerFrame
 from emccdproc._utils.significance import critical_sigmas
@@ -16,6 +17,16 @@ _TRACE = 2.5
 
 
 def absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mask:
+    """Mark the frames in which the guides are not seen, and would have been."""
+    # A cell that was pooled from many may owe all its light to a few frames at the edge of a cloud.
+    plain = (
+        fixes.lengths <= ndimage.median_filter(fixes.lengths, 2 * _BESIDE + 1, mode="mirror") * 2
+    )
+    lost = _between(fixes, signal, noise, width)
+    return lost if plain.all() else lost | _between(fixes[plain], signal, noise, width)
+
+
+def _between(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mask:
     """Mark the frames between the cells that show no guide, and clearly less light than those."""
     lost = np.zeros(len(signal), bool)
     starts, ends = fixes.starts, fixes.starts + fixes.lengths

@@ -76,6 +76,8 @@ def find_cells(
         good = is_rare(cells.strengths, len(maps), _PLACES)
         if light is not None:
             alike = (cells.light < SAME_LIGHT * light) & (light < SAME_LIGHT * cells.light)
+            # What shows only in a pool may be an uneven sky, so a leap to it is left to a search.
+            alike &= lengths <= length
             good &= alike | (np.hypot(*cells.steps.T) <= leeway)
         found.append(cells[good])
         # Pairs of neighbouring cells that both showed nothing are tried again as one.

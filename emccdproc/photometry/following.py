@@ -48,7 +48,7 @@ def follow(
             return given
         columns = (each[starts] for each in (record.places, record.variances, record.pulls))
         fixes = Fixes(starts, record.lengths[starts].astype(np.intp), *columns)
-        followed = always or is_moving(fixes, guides.width, guides.reach)
+        followed = always or guider.leapt or is_moving(fixes, guides.width)
         offsets, lost = given.offsets, given.lost
         if followed:
             offsets = offsets + _offsets(guider, fixes, lost)
@@ -83,9 +83,11 @@ def _offsets(guider: Guider, fixes: Fixes, lost: Mask) -> Shifts:
         if jitters.any():
             slow = path(own, variances[low:high], own.times)
         if len(slow):
-            nearest.append((high - low > 1, slow[np.hypot(*slow.T).argmin()]))
-    # The given positions belong to the moment when the field lay nearest, unless that was a blip.
-    _, zero = min(nearest, key=lambda each: (not each[0], np.hypot(*each[1])))
+            # A lone cell may be a blip, so it counts only if all else is out of reach.
+            distances = np.hypot(*slow.T) + guider.guides.reach * (high - low == 1)
+            nearest.append((distances.min(), slow[distances.argmin()]))
+    # The given positions belong to the moment when the field lay nearest.
+    _, zero = min(nearest, key=lambda each: each[0])
     return offsets - zero
 
 

@@ -50,9 +50,13 @@ def spikes(images: Array, noise: float) -> tuple[Array, Array]:
     return places[sharp], beside[sharp] / 2
 
 
-def remove_flashes(windows: Array, noise: float) -> None:
-    """Take out what is far brighter than anything in the frames around, as a wide cosmic ray is."""
-    tops, margin = windows.reshape(len(windows), -1).max(axis=1), _margin(noise)
+def remove_flashes(windows: Array, noise: float, photon: float = 1.0) -> None:
+    """
+    Take out what is far brighter than anything in the frames around, as a wide cosmic ray is.
+
+    The windows may be filtered ones, in which a ``photon`` has another height.
+    """
+    tops, margin = windows.reshape(len(windows), -1).max(axis=1), _margin(noise, photon)
     usual = np.maximum(ndimage.median_filter(tops, _AROUND, mode="mirror"), 0)
     hit = tops > _BRIGHTEST * usual + margin
     if hit.any() and not hit.all():
@@ -63,8 +67,8 @@ def remove_flashes(windows: Array, noise: float) -> None:
         windows[hit] = np.where(windows[hit] > usual[hit, None, None], beside, windows[hit])
 
 
-def _margin(noise: float) -> float:
-    return _LARGEST_PHOTON + critical_sigmas() * float(np.sqrt(noise))
+def _margin(noise: float, photon: float = 1.0) -> float:
+    return _LARGEST_PHOTON * photon + critical_sigmas() * float(np.sqrt(noise))
 
 
 def fill_gaps(images: Array) -> None:

@@ -113,6 +113,8 @@ class Sighting:
     centre: Array
     #: The square of the guides' significance in one frame.
     strength: float
+    #: The middles of all the apertures, whether they showed a star or not.
+    given: Positions
 
 
 def first_sighting(
@@ -122,6 +124,7 @@ def first_sighting(
     n_frames, radii = len(cutter.given), np.clip(radii, 2, _FURTHEST)
     start, length = 0, _FIRST_FRAMES
     beside: dict[int, Array] = {}
+    clearest, sighting = 0.0, None
     while start < n_frames:
         stop = min(start + length, n_frames)
         seen = {}
@@ -134,11 +137,14 @@ def first_sighting(
             elif n not in beside or (np.hypot(*(look.others - beside[n]).T) < 2 * look.width).any():
                 seen[n] = look
         best = max((look.sigmas for look in seen.values()), default=0.0)
+        # More frames show less if the field has moved in them.
+        if best > clearest:
+            clearest, sighting = best, _sighting(stars, seen, start, stop)
         if best < _WELL_SEEN and length < LONGEST_BATCH and stop < n_frames:
             length *= 2
             continue
-        if seen:
-            return _sighting(stars, seen, start, stop)
+        if sighting:
+            return sighting
         report(start := stop)
     return None
 
@@ -205,4 +211,4 @@ def _sighting(stars: Positions, seen: dict[int, _Look], start: int, stop: int) -
     sigmas = np.array([look.sigmas for look in looks])[own]
     certainty = np.outer((sigmas / first.width) ** 2 / 4, [1, 1])
     guides = Guides(found[own], certainty, first.width, np.concatenate(neighbours))
-    return Sighting(guides, start, places[0], float(sigmas @ sigmas) / (stop - start))
+    return Sighting(guides, start, places[0], float(sigmas @ sigmas) / (stop - start), stars)

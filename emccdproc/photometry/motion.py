@@ -40,7 +40,7 @@ class Fixes:
     variances: Array
     pulls: Array
 
-    def __getitem__(self, cells: slice) -> Self:
+    def __getitem__(self, cells: slice | Array) -> Self:
         return type(self)(*(each[cells] for each in vars(self).values()))
 
     @property
@@ -65,13 +65,10 @@ def scatter(fixes: Fixes) -> tuple[Array, Array]:
     return variances + excess * np.where(jitters, np.median(variances, axis=0), variances), jitters
 
 
-def is_moving(fixes: Fixes, width: float, reach: int) -> bool:
+def is_moving(fixes: Fixes, width: float) -> bool:
     """Tell whether the field clearly moves, and by enough to matter."""
     variances, jitters = scatter(fixes)
     places = fixes.places - np.median(fixes.places, axis=0)
-    # Only a search of the whole detector leads so far from the other places.
-    if np.abs(places).max() > reach + width + 1:
-        return True
     if (np.median(variances - fixes.variances, axis=0) * jitters).sum() > _WORTH_FOLLOWING**2:
         return True
     # A few cells of a short run may be all there is of a motion, so less is taken out of those.

@@ -9,7 +9,7 @@ from astropy.io import fits
 from emccdproc.calibration.calibrate import calibrate_stack
 from emccdproc.calibration.options import count_options
 from emccdproc.io.parser import open_stack
-from emccdproc.photometry import following
+from emccdproc.photometry import following, guiding, search
 from tests.plain_camera import HIGH, LOW
 from tests.scenes import disc, star
 
@@ -98,6 +98,74 @@ def test_a_jump_that_brings_a_neighbour_into_the_aperture():
     assert miss(seen(light), moves).max() < 0.3
 
 
+def pair(photons, moves=STILL, share=0.6):
+    """Two stars, of which either lands near the edge if it is taken for the other."""
+    return shining(photons, (8, 8), moves) + shining(photons * share, (24, 9), moves)
+
+
+PAIR = [(8, 8), (24, 9)]
+
+
+@pytest.mark.parametrize("jump", [(0, 0), (4.6, 1.9), (7, -2)])
+def test_cloud_does_not_make_one_star_pass_for_another(jump):
+    moves = np.outer(FRAME >= 137, jump)
+    track = seen(pair(np.where(abs(FRAME - 170) <= 33, 30, 60), moves), PAIR, sky=0.8)
+    assert track.followed == moves.any()
+    assert track.lost.sum() < 5
+    assert np.count_nonzero(miss(track, moves) > 1) < 3
+
+
+def test_a_jump_that_either_star_could_have_made_stays_lost():
+    after = (FRAME >= 137)[:, None, None]
+    track = seen(np.where(after, shining(100, (16, 24)), pair(100, share=1)), PAIR)
+    assert_still(track)
+    assert np.array_equal(track.lost, FRAME >= 137)
+
+
+def test_a_jump_to_the_wrong_star_heals(monkeypatch):
+    errors = [np.array([16, 1])]
+
+    def mistaken(*args):
+        found = search.match(*args)
+        if errors and found and np.hypot(*found[0]) > 5:
+            return found[0] + errors.pop(), found[1]
+        return found
+
+    monkeypatch.setattr(guiding, "match", mistaken)
+    moves = np.outer(FRAME >= 137, (3, 12))
+    track = seen(pair(100, moves), PAIR)
+    assert not errors
+    assert not track.lost.any()
+    assert miss(track, moves).max() < 0.3
+
+
+def test_frames_before_the_first_sighting_are_measured():
+    photons = np.where(np.arange(700) < 512, 0.6, 2)
+    track = seen(shining(photons, (9, 9), np.zeros((700, 2)), shape=(19, 19)), [(9, 9)], sky=0.1)
+    assert track.guided
+    assert not track.lost.any()
+
+
+@pytest.mark.parametrize(("photons", "jump"), [(300, (2.4, 3.2)), (12, (7, 10))])
+def test_a_jump_in_the_first_frames(photons, jump):
+    moves = np.outer(FRAME >= 8, jump)
+    track = seen(shining(photons, moves=moves))
+    assert np.count_nonzero(miss(track, moves) > 1) + track.lost.sum() < 5
+
+
+def test_a_pool_of_frames_does_not_hide_a_cloud():
+    photons = np.where(abs(FRAME - 120) < 20, 0, 100)
+    photons[100:103] = 14
+    assert seen(shining(photons)).lost[104:140].all()
+
+
+def test_wild_jitter_does_not_swap_the_stars():
+    moves = np.random.default_rng(2).normal(0, 3, (N, 2))
+    track = seen(pair(40, moves + 2, share=0.35), np.add(PAIR, 2))
+    assert np.median(miss(track, moves)) < 1.2
+    assert track.lost.mean() < 0.2
+
+
 STEADY = {
     "cloud": lambda: shining(60 * (1.2 + np.cos(FRAME / 15))),
     "seeing": lambda: shining(500, sigma=1.6 + 0.5 * np.sin(FRAME / 30)),
@@ -126,6 +194,15 @@ def test_cosmic_rays_move_nothing_and_blank_frames_are_lost():
     track = follow(frames)
     assert_still(track)
     assert np.flatnonzero(track.lost).tolist() == [50, 200]
+
+
+def test_wide_faint_rays_do_not_outshine_a_faint_guide():
+    frames, rng = HIGH.expose(shining(6) + 0.05), np.random.default_rng(0)
+    for n, y, x in rng.integers((0, 9, 9), (N, 20, 20), (25, 3)):
+        frames[n, y : y + 3, x : x + 3] += 700
+    track = follow(frames)
+    assert_still(track)
+    assert not track.lost.any()
 
 
 def test_always_follows_even_a_tremor():
