@@ -48,10 +48,13 @@ def follow(
             return given
         columns = (each[starts] for each in (record.places, record.variances, record.pulls))
         fixes = Fixes(starts, record.lengths[starts].astype(np.intp), *columns)
-        followed = always or guider.leapt or is_moving(fixes, guides.width)
+        # The guides were sighted in their apertures, if only in too few frames to make a path.
+        rim = float(np.max(radii)) + guides.width
+        left = np.hypot(*np.median(fixes.places, axis=0)) > rim
+        followed = bool(always or left or guider.leapt or is_moving(fixes, guides.width))
         offsets, lost = given.offsets, given.lost
         if followed:
-            offsets = offsets + _offsets(guider, fixes, lost)
+            offsets = offsets + _offsets(guider, fixes, lost, (rim, sighting.centre))
     # A star that shows only for a while, as in a flare, is not missed when it does not.
     if _lasts(fixes, len(lost)):
         lost |= absent(fixes, record.signal, record.noise, guides.width)
@@ -65,15 +68,19 @@ def _lasts(fixes: Fixes, n_frames: int) -> bool:
     return bool(at_an_end or 2 * lengths.sum() > n_frames)
 
 
-def _offsets(guider: Guider, fixes: Fixes, lost: Mask) -> Shifts:
-    """Return the smoothed path of the field, and mark the frames that a jump leaves in doubt."""
+def _offsets(guider: Guider, fixes: Fixes, lost: Mask, sighted: tuple[float, Array]) -> Shifts:
+    """
+    Return the smoothed path of the field, and mark the frames that a jump leaves in doubt.
+
+    If it never comes within some distance of the apertures, it counts from a ``sighted`` place.
+    """
     variances, jitters = scatter(fixes)
     n_cells, cuts = len(variances), []
     for first in range(0, n_cells, _LONGEST_STRETCH):
         cells = slice(first, first + _LONGEST_STRETCH)
         cuts += [first, *(first + find_steps(fixes[cells], variances[cells])).tolist()]
     edges = [0, *(_frame_of_step(guider, fixes[n - 1 : n + 1], lost) for n in cuts[1:]), len(lost)]
-    offsets, nearest = np.empty((len(lost), 2), np.float32), []
+    offsets, nearest = np.empty((len(lost), 2), np.float32), [sighted]
     spans = pairwise(np.maximum.accumulate(edges))
     for (low, high), (start, stop) in zip(pairwise([*cuts, n_cells]), spans, strict=True):
         own, frames = fixes[low:high], np.arange(start, stop)
@@ -82,9 +89,9 @@ def _offsets(guider: Guider, fixes: Fixes, lost: Mask) -> Shifts:
         slow = offsets[start:stop] = path(own, noise, frames)
         if jitters.any():
             slow = path(own, variances[low:high], own.times)
-        if len(slow):
-            # A lone cell may be a blip, so it counts only if all else is out of reach.
-            distances = np.hypot(*slow.T) + guider.guides.reach * (high - low == 1)
+        # A lone cell may be a blip.
+        if len(slow) and high - low > 1:
+            distances = np.hypot(*slow.T)
             nearest.append((distances.min(), slow[distances.argmin()]))
     # The given positions belong to the moment when the field lay nearest.
     _, zero = min(nearest, key=lambda each: each[0])

@@ -34,6 +34,8 @@ _JUMP_ODDS = 5
 _TRANSPARENCIES = np.geomspace(0.02, 8, 34)
 # Seeing and the flat change a star's score by about this share, and thin cloud all stars' scores.
 _UNSTEADY = 0.25
+# The flat is not known here. Its bumps change the sky by about this share, and do not move.
+_UNEVEN = 0.04
 # These are the chances that a star changes by any amount. Given stars are watched because they do.
 _GUIDE_CHANGES, _STAR_CHANGES = 0.05, 1e-3
 
@@ -49,6 +51,8 @@ class Sources:
     n_frames: int
     noise: float
     width: float
+    #: The score for one frame that a bump of the flat typically has, however many frames there are.
+    bump: float
     #: The least and the greatest place that is well on the detector.
     bounds: Positions
     #: The scores for one frame, in an image whose pixels lie at the places plus the ``origin``.
@@ -65,11 +69,13 @@ class Sources:
 
     def sigmas(self, light: Array) -> Array:
         """Return how clearly stars of some light would show."""
-        return significance(np.maximum(light, 0) * self.n_frames, np.array(self.noise), self.width)
+        noise = np.array(self.noise + (self.bump * self.n_frames) ** 2)
+        return significance(np.maximum(light, 0) * self.n_frames, noise, self.width)
 
     def variance(self, light: Array) -> Array:
         """Return the variance with which some light is measured."""
-        return (self.noise / self.n_frames + shot_noise(self.width) * light) / self.n_frames
+        in_a_frame = self.noise / self.n_frames + shot_noise(self.width) * light
+        return in_a_frame / self.n_frames + self.bump**2
 
     @property
     def worth(self) -> float:
@@ -109,11 +115,12 @@ def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources
     own = ~np.tril(same, -1).any(axis=1)
     places, best = places[own], best[own]
     bounds = np.array([(width, width), np.array(image.shape) - 1 - width]) - origin
-    count = stop - start
-    return Sources(
-        places, scores[best] / count, count, float(noise.mean()), width, bounds, image / count,
-        origin,
-    )  # fmt: skip
+    count, variance = stop - start, float(noise.mean())
+    # A photon of sky adds 2 to the variance, and an even light scores 2 sqrt(pi) times the width.
+    sky = max(variance / count - cutter.dark_noise, 0) / 2
+    bump = _UNEVEN * sky * 2 * math.sqrt(math.pi) * width
+    light = scores[best] / count
+    return Sources(places, light, count, variance, width, bump, bounds, image / count, origin)
 
 
 def _scores(
@@ -179,7 +186,9 @@ def match(
     best = int(odds.argmax())
     paired, others = partners[best] >= 0, np.hypot(*(steps - steps[best]).T) > 2 * close
     lead = odds[best] - odds[others].max(initial=-np.inf)
-    if fits[best] <= 0 or not paired.any() or (lengths[best] > 1 and lead < math.log(_DECISIVE)):
+    # A jump that leaves no guide on the detector escapes the evidence against it, and is no use.
+    sure = lead > math.log(_DECISIVE) and now.covers(guides.stars + centre + steps[best]).any()
+    if fits[best] <= 0 or not paired.any() or (lengths[best] > 1 and not sure):
         return None
     step = np.median(pairs[each, partners[best]][paired], axis=0)
     needed = not (paired & is_guide).any()

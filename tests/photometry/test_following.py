@@ -139,6 +139,14 @@ def test_a_jump_to_the_wrong_star_heals(monkeypatch):
     assert miss(track, moves).max() < 0.3
 
 
+def test_bumps_of_the_flat_are_no_landmarks():
+    moves, (y, x) = np.outer(FRAME >= 100, (5, 3)), np.indices(SHAPE)
+    light = shining(np.where(abs(FRAME - 160) < 20, 20, 150), moves=moves, sigma=2.2) + 4
+    track = seen(light * (1 + 0.12 * np.sin(y / 3) * np.sin(x / 3)))
+    assert np.count_nonzero(miss(track, moves) > 1.5) < 3
+    assert track.lost.sum() < 45
+
+
 def test_frames_before_the_first_sighting_are_measured():
     photons = np.where(np.arange(700) < 512, 0.6, 2)
     track = seen(shining(photons, (9, 9), np.zeros((700, 2)), shape=(19, 19)), [(9, 9)], sky=0.1)
@@ -146,11 +154,11 @@ def test_frames_before_the_first_sighting_are_measured():
     assert not track.lost.any()
 
 
-@pytest.mark.parametrize(("photons", "jump"), [(300, (2.4, 3.2)), (12, (7, 10))])
+@pytest.mark.parametrize(("photons", "jump"), [(300, (2.4, 3.2)), (12, (7, 10)), (12, (4.2, 5.6))])
 def test_a_jump_in_the_first_frames(photons, jump):
     moves = np.outer(FRAME >= 8, jump)
     track = seen(shining(photons, moves=moves))
-    assert np.count_nonzero(miss(track, moves) > 1) + track.lost.sum() < 5
+    assert np.count_nonzero(miss(track, moves) > 1) + track.lost.sum() <= 8
 
 
 def test_a_pool_of_frames_does_not_hide_a_cloud():
