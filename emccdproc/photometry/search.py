@@ -115,12 +115,12 @@ def find_sources(cutter: Cutter, start: int, stop: int, width: float) -> Sources
     own = ~np.tril(same, -1).any(axis=1)
     places, best = places[own], best[own]
     bounds = np.array([(width, width), np.array(image.shape) - 1 - width]) - origin
-    count, variance = stop - start, float(noise.mean())
+    count, usual = stop - start, float(noise.mean())
     # A photon of sky adds 2 to the variance, and an even light scores 2 sqrt(pi) times the width.
-    sky = max(variance / count - cutter.dark_noise, 0) / 2
+    sky = max(usual / count - cutter.dark_noise, 0) / 2
     bump = _UNEVEN * sky * 2 * math.sqrt(math.pi) * width
     light = scores[best] / count
-    return Sources(places, light, count, variance, width, bump, bounds, image / count, origin)
+    return Sources(places, light, count, usual, width, bump, bounds, image / count, origin)
 
 
 def _scores(
