@@ -14,8 +14,16 @@ from emccdproc.photometry.segment import Pieces
 from emccdproc.photometry.summing import HELD
 
 #: The words of a point's flag, by their bits.
-FLAGS = (*WORDS, *(f"comparison_{word}" for word in WORDS), "lost", "bad_frames")
-_LOST, _BAD_FRAMES = (1 << FLAGS.index(word) for word in ("lost", "bad_frames"))
+FLAGS = (
+    *WORDS,
+    *(f"comparison_{word}" for word in WORDS),
+    "comparison_faint",
+    "lost",
+    "bad_frames",
+)
+_FAINT, _LOST, _BAD_FRAMES = (1 << bit for bit in range(2 * len(WORDS), len(FLAGS)))
+# The share by which noise may raise a ratio. It is the plain one from a thousand photons on.
+_TOLERATED_BIAS = 0.002
 # No error is zero, even from an ideal camera in the dark.
 _LEAST_VARIANCE = 1e-6
 
@@ -47,17 +55,24 @@ class Flux(NamedTuple):
         variance = self.variance + sum(error**2 for error in self.from_skies.values())
         return np.asarray(np.sqrt(np.maximum(variance, _LEAST_VARIANCE)))
 
+    @property
+    def is_faint(self) -> Mask:
+        """Where it is expected to be less than its error."""
+        return np.asarray(self.expected <= self.error)
+
     def over(self, other: Self) -> tuple[Array, Array]:
         """
         Return the ratio to another flux, and its error.
 
-        The ratio reads high where the divisor has fallen low by chance. Its variance is taken to be
-        in inverse proportion to that divisor, so that a weighted mean is the ratio of the sums.
+        A noisy divisor makes a ratio too high on average. So where it is faint, the departure from
+        the expected ratio is divided by a mix of its value and of what was expected of it.
         """
-        divisor = np.where(other.value > 0, other.value, np.nan)
-        usual = np.where(other.expected > other.error, other.expected, divisor)
-        error = self.plus(other, -self.expected / usual).error
-        return self.value / divisor, error / np.sqrt(divisor * usual)
+        usual = np.where(other.is_faint, np.nan, other.expected)
+        own_share = np.minimum(_TOLERATED_BIAS * (usual / other.error) ** 2, 1)
+        divisor = _or_nan(usual + own_share * (other.value - usual))
+        departure = self.plus(other, -(ratio := self.expected / usual))
+        # With this error, a weighted mean of the ratios is the ratio of the sums.
+        return ratio + departure.value / divisor, departure.error / np.sqrt(divisor * usual)
 
 
 @dataclass(frozen=True)
@@ -101,6 +116,12 @@ class Bins:
         value[self.saturated(star)] = np.nan
         return Flux(scale * value, scale * expected, scale**2 * self._of(star, VARIANCE), skies)
 
+    @functools.cached_property
+    def comparison(self) -> Flux | None:
+        """The sum of the comparison stars, if there are any."""
+        others = range(self.plan.layout.n_targets, len(self.plan.layout.stars))
+        return functools.reduce(Flux.plus, map(self.flux, others)) if others else None
+
     def sky(self, star: int) -> Array:
         """Return the sky per pixel and frame: that of a star's annulus, or else the log's."""
         if (sky := self._sky_of(star)) is None:
@@ -134,6 +155,8 @@ class Bins:
         each = np.column_stack([self._bits(star) for star in range(len(layout.stars))])
         shared = np.bitwise_or.reduce(each[:, layout.n_targets :], axis=1) << len(WORDS)
         shared[np.logical_or.reduceat(lost & ~self.dropped, edges[:-1])] |= _LOST
+        if self.comparison is not None:
+            shared[self.comparison.is_faint] |= _FAINT
         shared[self.n_frames < np.diff(edges)] |= _BAD_FRAMES
         bits = each[:, : layout.n_targets] | shared[:, None]
         distinct = np.unique(bits)

@@ -13,8 +13,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from emccdproc._utils import Array, Image, PerFrame, Shape
+from emccdproc._utils import Array, Image, Mask, PerFrame, Shape
 from emccdproc._utils.compile import borrowing
 from emccdproc._utils.runs import split_into_runs
 from emccdproc.accumulate.kernel import COUNT, ROOT, SHOULDER, SIGNAL, STEP
@@ -44,6 +45,8 @@ FEW_FRAMES = np.float32(6)
 _BRIGHT = 0.025
 # A bias adds up over the pixels in the core of a star, which are about so many.
 _CORE_PIXELS = 9
+# The share of the frames that are marked as departing from their run which may not really do so.
+_FALSE_MARKS = 0.1
 _TINY = 1e-30
 
 
@@ -63,10 +66,15 @@ class Stamps(NamedTuple):
     profile: Array
 
 
-def runs_in(photons: Image, weights: Image, dark_variance: float) -> Array:
-    """Return the edges of the runs of frames within which no sum with these ``weights`` changes."""
-    sums, edges = photons @ weights.T, np.array([0, len(photons)])
-    for values, each in zip(sums.T.astype(float), weights, strict=True):
+def runs_in(photons: Image, weights: Image, dark_variance: float) -> tuple[Array, Mask]:
+    """
+    Return the edges of the runs of frames within which no sum with these ``weights`` changes.
+
+    Also mark the frames that very likely depart from their run all the same, as each of many faint
+    pulses does. That would be too weak a test to choose their estimate by, but sets their error.
+    """
+    edges, odd, series = np.array([0, len(photons)]), np.zeros(len(photons), bool), []
+    for values, each in zip((photons @ weights.T).T.astype(float), weights, strict=True):
         if each.any():
             # No photon weighs more than one in a star of the weights' own shape does on average.
             size = np.sum(each**3) / np.sum(each**2)
@@ -74,9 +82,16 @@ def runs_in(photons: Image, weights: Image, dark_variance: float) -> Array:
             # The root of amplified light has a variance of a half. Under zero lies only read noise.
             roots = np.sqrt(np.maximum(values / size, 0) + dark)
             roots += np.minimum(values / size, 0) / (2 * math.sqrt(dark))
-            roots = np.arcsinh(_BRIGHT * roots) / _BRIGHT
-            edges = np.union1d(edges, split_into_runs(roots, np.full(len(roots), 2.0)))
-    return edges
+            series.append(np.arcsinh(_BRIGHT * roots) / _BRIGHT)
+            edges = np.union1d(edges, split_into_runs(series[-1], np.full(len(roots), 2.0)))
+    for roots in series:
+        means = np.add.reduceat(roots, edges[:-1]) / np.diff(edges)
+        chances = special.erfc(np.abs(roots - np.repeat(means, np.diff(edges))))
+        # The rule of Benjamini and Hochberg keeps the share of false marks to a given one.
+        ranked = np.sort(chances)
+        passed = ranked[ranked <= _FALSE_MARKS * np.arange(1, len(ranked) + 1) / len(ranked)]
+        odd |= chances <= passed.max(initial=-1)
+    return edges, odd
 
 
 def neighbours_in(shape: Shape, trail_axis: int) -> Array:

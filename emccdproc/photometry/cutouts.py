@@ -45,7 +45,7 @@ class Cutouts(NamedTuple):
             for star in plan.layout.stars
         ]
         longer = np.nan_to_num(chunk.exposure - (calibration.exposure or 0.0))
-        hits = plan.rays(ready, left, pattern, levels, chunk.index, moves)
+        hits = plan.rays(ready, left, pattern, levels, chunk.index)
         dark = calibration.dark_current * longer
         return cls(chunk.index, levels.zero, steps, sky, dark, signals, raw, hits)
 

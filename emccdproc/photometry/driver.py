@@ -30,6 +30,11 @@ class Gathered:
     #: The photons in the plain sum and the samples, of each pixel of the regions.
     light: Array | float = 0.0
 
+    def images(self, plan: Plan) -> list[Array]:
+        """Return that light for each region."""
+        sizes = [region.mask.size for region in plan.layout.regions]
+        return np.split(np.asarray(self.light), np.cumsum(sizes)[:-1], axis=1)
+
 
 @dataclass(frozen=True)
 class Driver:

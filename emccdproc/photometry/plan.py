@@ -11,6 +11,7 @@ from emccdproc.accumulate.geometry import Flat
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.estimators.base import Estimator
 from emccdproc.estimators.methods import estimator_for
+from emccdproc.photometry.profile import USUAL_WIDTH
 from emccdproc.photometry.rays import RaySearch
 from emccdproc.photometry.regions import Layout
 
@@ -66,9 +67,10 @@ class Plan:
         return np.ceil(self.offsets - 0.5).astype(np.int32)
 
     @functools.cached_property
-    def is_moving(self) -> bool:
-        """Whether the stars lie on other pixels in some frames than in others."""
-        return bool(np.any(self.offsets != self.offsets[0]))
+    def moved_share(self) -> float:
+        """The share of a flat's error that differs between the points, since the stars move."""
+        spread = float(np.var(self.offsets, axis=0, dtype=float).mean())
+        return spread / (spread + USUAL_WIDTH)
 
     @functools.cached_property
     def skipped(self) -> Mask:

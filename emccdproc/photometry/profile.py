@@ -21,8 +21,12 @@ _NARROWEST = 0.3
 _ROUNDS, _SETTLED = 20, 0.01
 # A star's width is good to a fifth at this significance, and so is a ratio to its flux.
 _MEASURABLE = 2 * critical_sigmas()
-# Positions that users give are good to about this variance, which is that of whole pixels.
-_GIVEN = 1 / 12
+# Positions that users give are good to about this variance, since some count pixels from 1.
+_GIVEN = 0.5
+# An aperture holds about so many independent places for a star.
+_PLACES = 10
+# No seeing changes the share of a star under its weights by more than this factor.
+_MOST_CHANGE = 3
 
 
 class Gaussian(NamedTuple):
@@ -34,10 +38,14 @@ class Gaussian(NamedTuple):
     #: The light under that Gaussian, over its error.
     significance: float
 
+    @property
+    def error(self) -> float:
+        """The variance of its centre along either axis."""
+        return 2 * self.width / self.significance**2
+
     def placed(self, given: Array) -> Array:
         """Return the best centre, if the star is also known to lie near a ``given`` one."""
-        error = 2 * self.width / self.significance**2
-        return given + (self.centre - given) * _GIVEN / (_GIVEN + error)
+        return given + (self.centre - given) * _GIVEN / (_GIVEN + self.error)
 
 
 def squared_distances(centres: Positions, shape: Shape) -> Image:
@@ -54,9 +62,15 @@ def gaussians(centres: Positions, width: float, shape: Shape) -> Image:
     return np.exp(squared_distances(centres, shape) * np.float32(-0.5 / width))
 
 
-def fit_star(light: Image, variance: Image, start: Array, radius: float) -> Gaussian | None:
-    """Return the star within ``radius`` of a place, if there is one whose width can be measured."""
-    centre, width, places = start, USUAL_WIDTH, np.indices(light.shape).reshape(2, -1)
+def fit_star(
+    light: Image, variance: Image, start: Array, radius: float, known_width: float | None = None
+) -> Gaussian | None:
+    """Return the star within ``radius`` of a place, if there is one that can be measured."""
+    centre, width, places = (
+        start,
+        known_width or USUAL_WIDTH,
+        np.indices(light.shape).reshape(2, -1),
+    )
     for _ in range(_ROUNDS):
         # Under a window of its own width, a Gaussian has half of its offset and of its variance.
         offsets = places - centre[:, None]
@@ -67,13 +81,14 @@ def fit_star(light: Image, variance: Image, start: Array, radius: float) -> Gaus
         if significance <= 1:
             return None
         step = offsets @ seen / seen.sum()
-        wanted = max(float(squares @ seen / seen.sum() - step @ step), _NARROWEST)
+        wanted = known_width or max(float(squares @ seen / seen.sum() - step @ step), _NARROWEST)
         centre, change, width = centre + step, abs(wanted / width - 1), wanted
         if np.hypot(*(centre - start)) > radius or 2 * math.sqrt(width) > min(light.shape) / 2:
             return None
         if max(change, np.abs(step).max()) < _SETTLED:
             break
-    return Gaussian(centre, width, float(significance)) if significance > _MEASURABLE else None
+    needed = critical_sigmas(_PLACES) if known_width else _MEASURABLE
+    return Gaussian(centre, width, float(significance)) if significance > needed else None
 
 
 class Reference(NamedTuple):
@@ -87,6 +102,8 @@ class Reference(NamedTuple):
     expected: Image
     #: The variance that sky and darkness give to a pixel.
     floor: PerFrame
+    #: That of the sky which came off, which all pixels share.
+    shared: PerFrame
 
 
 _Weights = Callable[[Reference], Image]
@@ -104,15 +121,16 @@ def _ratio(references: list[Reference], top: _Weights, bottom: _Weights) -> tupl
     def total(of: Callable[[Image, Image, Reference], Image]) -> Array:
         return np.sum([of(*each).sum(axis=1, dtype=float) for each in weights], axis=0)
 
-    def noise(star: Reference) -> Image:
-        return 2 * np.maximum(star.expected, 0) + star.floor[:, None]
+    def noise(each: Image, star: Reference) -> Image:
+        own = each**2 * (2 * np.maximum(star.expected, 0) + star.floor[:, None])
+        return np.asarray(own + each * each.sum(axis=1, keepdims=True) * star.shared[:, None])
 
     above, below = total(lambda a, _, s: a * s.light), total(lambda _, b, s: b * s.light)
     mean, expected = float(above.sum() / below.sum()), total(lambda _, b, s: b * s.expected)
-    clear = np.maximum(expected, 0) ** 2 / total(lambda _, b, s: b**2 * noise(s))
+    clear = np.maximum(expected, 0) ** 2 / total(lambda _, b, s: noise(b, s))
     divisor = expected + (below - expected) * clear / (clear + _MEASURABLE**2)
     divisor = np.where(divisor > 0, divisor, np.nan)
-    variance = total(lambda a, b, s: (a - np.float32(mean) * b) ** 2 * noise(s))
+    variance = total(lambda a, b, s: noise(a - np.float32(mean) * b, s))
     return smoothed(mean + (above - mean * below) / divisor, variance / divisor**2)
 
 
@@ -150,5 +168,6 @@ def optimal_weights(
         references, lambda star: shaped(star.centres, star.shape) * star.aperture,
         lambda star: star.aperture,
     )  # fmt: skip
-    share = np.where(share > 0, share, np.nan)
+    usual = np.median(share) if np.median(share) > 0 else np.nan
+    share = np.clip(share, usual / _MOST_CHANGE, usual * _MOST_CHANGE)
     return (shaped(centres, shape) / share[:, None]).astype(np.float32), variance / share**2

@@ -1,12 +1,12 @@
 """The user's apertures as regions, each with the small box of pixels that holds it."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Image, Positions, Shape, Shifts
+from emccdproc._utils import Array, Image, Positions, Shape, Shifts, warn
 
 # A box has a pixel on each side for the aperture to move into, and one more for its neighbours.
 _MARGIN = 2
@@ -16,7 +16,8 @@ _LEAST_REACH = 8
 # three pixels by half a per cent at most.
 _PHASES = 4
 # Where optimal weights have no annulus, it lies between these multiples of the aperture's radius.
-_ANNULUS = 1.8, 3.0
+# It is never smaller than for a radius of three pixels, so that it is clear of the star.
+_ANNULUS, _LEAST_RADIUS = (1.8, 3.0), 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +29,11 @@ class Region:
     shape: Shape
 
     @classmethod
-    def around(cls, aperture: Any) -> Self:
-        """Return the region of a photutils aperture with one position."""
+    def around(cls, aperture: Any, reach: int = _LEAST_REACH) -> Self:
+        """Return the region of a photutils aperture with one position, and at least this box."""
         box, middle = aperture.bbox, np.rint(aperture.positions[::-1]).astype(np.int64)
-        low = np.minimum(np.array([box.iymin, box.ixmin]) - _MARGIN, middle - _LEAST_REACH)
-        high = np.maximum(np.array([box.iymax, box.ixmax]) + _MARGIN, middle + _LEAST_REACH + 1)
+        low = np.minimum(np.array([box.iymin, box.ixmin]) - _MARGIN, middle - reach)
+        high = np.maximum(np.array([box.iymax, box.ixmax]) + _MARGIN, middle + reach + 1)
         return cls(aperture, low, tuple((high - low).tolist()))
 
     @property
@@ -77,6 +78,28 @@ class Region:
             self._masks[up, across] = mask
         return mask
 
+    def with_shape_of(self, other: Self) -> Self:
+        """Return the region that has another's aperture in this one's place and box."""
+        if (moved := _placed(other.aperture, self.position)) == self.aperture:
+            return self
+        if other not in self._alike:
+            self._alike[other] = replace(self, aperture=moved)
+        return self._alike[other]
+
+    @functools.cached_property
+    def _alike(self) -> dict[Self, Self]:
+        return {}
+
+    def overlaps(self, other: Self) -> bool:
+        """Tell whether some pixel lies wholly in both apertures."""
+        ours, theirs = (
+            set(
+                map(tuple, (np.argwhere(each.mask.reshape(each.shape) == 1) + each.corner).tolist())
+            )
+            for each in (self, other)
+        )
+        return not ours.isdisjoint(theirs)
+
     def reaches(self, shape: Shape, offsets: Shifts) -> bool:
         """Tell whether the aperture covers a pixel of the detector at any of some offsets."""
         y, x = np.nonzero(self.mask.reshape(self.shape))
@@ -94,17 +117,20 @@ class Layout(NamedTuple):
     skies: list[Region]
     #: The number of each star's sky, if there are any.
     sky_of: list[int]
+    #: Whether the user chose the skies.
+    has_background: bool
 
     @classmethod
-    def of(cls, apertures: Any, comparison: Any, background: Any, needs_sky: bool) -> Self:
+    def of(cls, apertures: Any, comparison: Any, background: Any, optimal: bool) -> Self:
         """Check the user's apertures, and pair each star with its sky."""
         targets = _each("apertures", apertures)
         stars = targets + ([] if comparison is None else _each("comparison", comparison))
         skies = [] if background is None else _each("background", background)
-        if needs_sky and not skies:
+        if optimal and not skies:
             from photutils.aperture import CircularAnnulus
 
-            sizes = (np.multiply(_ANNULUS, Region.around(star).radius) for star in stars)
+            radii = (max(Region.around(star).radius, _LEAST_RADIUS) for star in stars)
+            sizes = (np.multiply(_ANNULUS, radius) for radius in radii)
             skies = [CircularAnnulus(s.positions, *r) for s, r in zip(stars, sizes, strict=True)]
         if len(skies) not in (0, 1, len(targets), len(stars)):
             raise ValueError("background must have one position, or one for each aperture.")
@@ -118,9 +144,27 @@ class Layout(NamedTuple):
                 "Add theirs after those of the targets, or give one position for all."
             )
         sky_of = [min(n, len(skies) - 1) for n in range(len(stars))] if skies else []
-        return cls(
-            list(map(Region.around, stars)), len(targets), list(map(Region.around, skies)), sky_of
+        # For optimal weights, any star's box must hold any other's aperture.
+        reach = max(max(Region.around(star).shape) // 2 for star in stars)
+        boxes = [Region.around(star, reach if optimal else _LEAST_REACH) for star in stars]
+        layout = cls(
+            boxes, len(targets), list(map(Region.around, skies)), sky_of, background is not None
         )
+        layout._warn_of_overlaps()
+        return layout
+
+    def _warn_of_overlaps(self) -> None:
+        targets, others = self.stars[: self.n_targets], self.stars[self.n_targets :]
+        if any(target.overlaps(other) for target in targets for other in others):
+            warn(
+                "A comparison star's aperture overlaps a target's, so the ratio hides some of the "
+                "target's changes. Leave that star out, or use smaller apertures."
+            )
+        if any(self.stars[n].overlaps(self.skies[sky]) for n, sky in enumerate(self.sky_of)):
+            warn(
+                "The background overlaps the aperture that it belongs to, so some of the star's "
+                "light comes off as sky. Use an annulus that starts well outside the aperture."
+            )
 
     @property
     def regions(self) -> list[Region]:
@@ -135,13 +179,18 @@ class Layout(NamedTuple):
     def check_on_detector(self, shape: Shape, offsets: Shifts) -> None:
         """Raise if a region never has a pixel."""
         for n, region in enumerate(self.regions):
-            if not region.reaches(shape, offsets):
-                starts = {"background": len(self.stars), "comparison": self.n_targets}
-                name = next((name for name, start in starts.items() if n >= start), "apertures")
+            if region.reaches(shape, offsets):
+                continue
+            if n >= len(self.stars) and not self.has_background:
                 raise ValueError(
-                    f"{name}[{n - starts.get(name, 0)}] lies outside the frames. Positions are "
-                    "(x, y)."
+                    "Optimal weights need the sky, and the frames have no room for an annulus. "
+                    "Pass a background, or use weights='aperture'."
                 )
+            starts = {"background": len(self.stars), "comparison": self.n_targets}
+            name = next((name for name, start in starts.items() if n >= start), "apertures")
+            raise ValueError(
+                f"{name}[{n - starts.get(name, 0)}] lies outside the frames. Positions are (x, y)."
+            )
 
 
 def _each(name: str, apertures: Any) -> list[Any]:

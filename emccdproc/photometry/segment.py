@@ -10,14 +10,14 @@ from emccdproc.accumulate.ceiling import Brightest
 from emccdproc.accumulate.sums import Events
 from emccdproc.camera.histogram_fit import RATE
 from emccdproc.photometry import profile
-from emccdproc.photometry.counting import AREA, COUNTED
+from emccdproc.photometry.counting import AREA, COUNTED, VARIANCE
 from emccdproc.photometry.cutouts import Cutouts
-from emccdproc.photometry.flaws import FLAWS, Flaws
+from emccdproc.photometry.flaws import EDGE, FLAWS, Flaws
 from emccdproc.photometry.frames import GoodFrames
 from emccdproc.photometry.plan import Plan
 from emccdproc.photometry.rays import Hits
 from emccdproc.photometry.series import Series
-from emccdproc.photometry.sky import stars_in
+from emccdproc.photometry.sky import sky_weights
 from emccdproc.photometry.stars import Star, brightest_of
 from emccdproc.photometry.summing import N_TOTALS, sensitivity_of, totals_of
 
@@ -41,6 +41,8 @@ class Measured(NamedTuple):
     pieces: Pieces
     #: By region, as `sensitivity_of` gives it.
     sensitivity: Array
+    #: By star: the variance of optimal weights that lay at the given place for want of a fit, or 0.
+    assumed_widths: Array
     #: The variance, in photons, by which the sky of the log jumps between frames beyond its noise.
     jitter: float = 0.0
     is_optimal: bool = False
@@ -57,61 +59,58 @@ def nothing_in(plan: Plan, number: int) -> Measured:
     flaws = np.zeros((n_pieces, len(layout.stars)), FLAWS)
     flaws["n_masked"] = [np.count_nonzero(star.mask) for star in layout.stars]
     pieces = Pieces(totals, flaws, *np.full((2, n_pieces), np.nan, np.float32))
-    return Measured(number, pieces, np.zeros((len(layout.regions), RATE + 2)))
+    sensitivity = np.zeros((len(layout.regions), RATE + 2))
+    return Measured(number, pieces, sensitivity, np.zeros(len(layout.stars)))
 
 
 def measure(plan: Plan, number: int, cutouts: Cutouts) -> tuple[Measured, Array]:
     """Return what is kept of a segment, and the photons and the samples of each pixel in it."""
-    edges, n_stars = np.searchsorted(cutouts.frames, plan.pieces_in(number)), len(plan.layout.stars)
+    edges, layout = np.searchsorted(cutouts.frames, plan.pieces_in(number)), plan.layout
     frames, good = GoodFrames(plan, cutouts, np.unique(edges)), np.diff(edges) > 0
-    series, found = _all_series(frames), nothing_in(plan, number)
+    series, found, n_stars = _all_series(frames), nothing_in(plan, number), len(layout.stars)
 
     logged = cutouts.sky - plan.estimator().noise.parallel
     skies = [_sky(each, np.nan_to_num(logged)) for each in series[n_stars:]]
-    found.pieces.sky[good] = logged = frames.total(logged) / frames.lengths
-    levels = [_level(skies[n][1]) for n in plan.layout.sky_of]
-    levels = levels or [np.nan_to_num(logged, nan=_darkest(each)) for each in series]
-    stars = list(map(Star, series[:n_stars], levels))
-    flaws = [
-        Flaws.of(s.series, s.apertures, raw) for s, raw in zip(stars, cutouts.raw, strict=True)
-    ]
-    found.pieces.flaws[good] = np.column_stack([each.by_piece for each in flaws])
+    found.pieces.sky[good] = frames.total(logged - cutouts.dark) / frames.lengths
+    stars, flaws = [], []
+    for n, raw in enumerate(cutouts.raw):
+        sky = skies[layout.sky_of[n]] if skies else None
+        levels = _level(sky.totals) if sky else _from_log(series[n], found.pieces.sky[good])
+        stars.append(Star(series[n], *levels))
+        flaws.append(Flaws.of(series[n], stars[n].apertures, raw))
+        if sky and sky.is_lopsided:
+            flaws[n].by_piece["bits"] |= EDGE
+        found.pieces.flaws[good, n] = flaws[n].by_piece
 
-    bright, width = brightest_of(
-        [s for s, f in zip(stars, flaws, strict=True) if not f.n_saturated]
-    )
+    bright, width = brightest_of([s for n, s in enumerate(stars) if not flaws[n].n_saturated])
     is_optimal = plan.optimal and bool(bright)
-    sums = {
-        s: (s.apertures, s.totals(s.apertures, width)) for s in (bright if is_optimal else stars)
-    }
-    if references := [star.as_reference(sums[star][1]) for star in bright]:
-        found.pieces.fwhm[good] = profile.full_widths(references, width)
+    plain = bright if is_optimal else stars
+    sums = {star: (star.apertures, star.totals(star.apertures, width)) for star in plain}
+    if references := {star: star.as_reference(sums[star][1]) for star in bright}:
+        found.pieces.fwhm[good] = profile.full_widths(list(references.values()), width)
     if is_optimal:
         sums = {star: star.optimally(references, width) for star in stars}
-    for n, (weights, totals) in enumerate([*sums.values(), *skies]):
-        found.pieces.totals[good, n], found.sensitivity[n] = (
-            totals,
-            sensitivity_of(series[n], weights),
-        )
+        found.assumed_widths[:] = [0 if star.fit else width for star in stars]
+    for n, (weights, totals) in enumerate([*sums.values(), *(sky[:2] for sky in skies)]):
+        found.pieces.totals[good, n] = totals
+        found.sensitivity[n] = sensitivity_of(series[n], weights)
 
-    light, n_rejected = [], 0
-    for each in series:
-        inside = each.region.mask > 0
-        light.append(np.array([each.mean * each.samples, each.samples], float)[:, inside])
-        n_rejected += int(np.count_nonzero(inside[each.spoilt[1]]))
+    light = np.hstack([[each.mean * each.samples, each.samples] for each in series], dtype=float)
     doubtful = cutouts.hits.doubtful
     return found._replace(
-        jitter=_jitter(frames), is_optimal=is_optimal, n_rejected=n_rejected,
+        jitter=_jitter(frames), is_optimal=is_optimal,
+        n_rejected=sum(int(np.count_nonzero(each.region.mask[each.spoilt[1]])) for each in series),
         n_saturated=sum(each.n_saturated for each in flaws),
         doubtful=Events() + Events(doubtful.shape[1], doubtful.T),
         brightest=sum((each.brightest for each in flaws), Brightest()),
-    ), np.hstack(light)  # fmt: skip
+    ), light  # fmt: skip
 
 
 def _all_series(frames: GoodFrames) -> list[Series]:
     """Return the series of the stars and then of the skies, without their cosmic rays."""
     plan, cutouts = frames.plan, frames.cutouts
-    hits = plan.rays.without_stars(cutouts.hits, plan.moves, len(cutouts.frames))
+    hits = plan.rays.without_stars(cutouts.hits, len(cutouts.frames))
+    hits = plan.rays.without_strays(hits, plan.layout.positions)
     hits = Hits(*(np.array([np.searchsorted(cutouts.frames, f), y, x]) for f, y, x in hits))
     series = []
     for n, (region, signal) in enumerate(zip(plan.layout.regions, cutouts.signals, strict=True)):
@@ -124,12 +123,15 @@ def _all_series(frames: GoodFrames) -> list[Series]:
     return series
 
 
-def _sky(sky: Series, logged: PerFrame) -> tuple[Image, Array]:
-    """Return the weights of a sky without its stars, and its sums with them."""
-    mask = sky.region.mask
-    mean, samples, shares = np.reshape([sky.mean, sky.samples, mask], (3, *sky.region.shape))
-    weights = (mask * ~stars_in(mean, samples, shares > 0, sky.frames.dark_variance).ravel())[None]
-    return weights, totals_of(sky, weights, logged)
+class _Sky(NamedTuple):
+    weights: Image
+    totals: Array
+    is_lopsided: bool
+
+
+def _sky(series: Series, logged: PerFrame) -> _Sky:
+    weights, is_lopsided = sky_weights(series)
+    return _Sky(weights[None], totals_of(series, weights[None], logged), is_lopsided)
 
 
 def _jitter(frames: GoodFrames) -> float:
@@ -142,14 +144,17 @@ def _jitter(frames: GoodFrames) -> float:
     return (excess_variance(sky, 1 / variance) - 1) * float(np.median(variance))
 
 
-def _level(totals: Array) -> PerFrame:
-    """Return the sky in each piece, or that of them all where a piece has none."""
-    light, area = totals[:, COUNTED], totals[:, AREA]
+def _level(totals: Array) -> tuple[PerFrame, PerFrame]:
+    """Return the sky in each piece and its variance. One that has none gets that of them all."""
+    light, area, variance = totals[:, [COUNTED, AREA, VARIANCE]].T
     mean = np.full(len(area), light.sum() / max(area.sum(), 1))
-    return np.divide(light, area, out=mean, where=area > 0)
+    known = (area > 0) & (variance > 0)
+    doubt = np.divide(variance, area**2, out=np.full(len(area), np.inf), where=known)
+    return np.divide(light, area, out=mean, where=area > 0), doubt if known.any() else 0 * area
 
 
-def _darkest(star: Series) -> float:
-    """Return the sky of a frame that is too small for the log to measure it."""
+def _from_log(star: Series, logged: PerFrame) -> tuple[PerFrame, PerFrame]:
+    """Return the log's sky, or a star's darkest pixels if the frame is too small to have one."""
     known = star.mean[star.samples > 0]
-    return float(np.quantile(known, 0.25)) if known.size else 0.0
+    darkest = float(np.quantile(known, 0.25)) if known.size else 0.0
+    return np.nan_to_num(logged, nan=darkest), np.zeros(len(logged))

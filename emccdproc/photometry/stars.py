@@ -2,10 +2,12 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from emccdproc._utils import Array, Image, PerFrame, Positions
+from emccdproc._utils.smoothing import smoothed
 from emccdproc.estimators.response import FLUXES
 from emccdproc.photometry import profile
 from emccdproc.photometry.counting import AREA, EXPECTED, PLAIN_VARIANCE, VARIANCE
@@ -23,8 +25,9 @@ class Star:
     """One star in one segment."""
 
     series: Series
-    #: The sky under it in each piece, per pixel and frame.
+    #: The sky under it in each piece, per pixel and frame, and the variance of that.
     levels: PerFrame
+    level_variances: PerFrame
 
     @functools.cached_property
     def apertures(self) -> Image:
@@ -40,6 +43,12 @@ class Star:
     def light(self) -> Array:
         """Its mean image above the sky."""
         return (self.series.mean - self.sky) * (self.series.samples > 0)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether each pixel of its aperture has a sample in most frames."""
+        samples = self.series.samples[self.series.region.mask > 0]
+        return bool(np.all(2 * samples > len(self.series.photons)))
 
     @functools.cached_property
     def _phase(self) -> Array:
@@ -79,21 +88,32 @@ class Star:
     def as_reference(self, totals: Array) -> Reference:
         """Return what shows the profile, given the ``totals`` in its aperture."""
         series, frames = self.series, self.series.frames
-        sky = (self.levels * frames.lengths).astype(np.float32)
+        levels, doubt = self.levels, self.level_variances
+        if doubt.any():
+            levels, doubt = smoothed(levels, doubt)
+        sky, shared = np.array([levels * frames.lengths, doubt * frames.lengths**2], np.float32)
         light = (frames.total(series.filled) - sky[:, None]) * (series.samples > 0)
         brightness = self._expected(totals) / (self.apertures.mean(axis=0) @ self.light)
         expected = np.outer(brightness.astype(np.float32), self.light)
         floor = (frames.lengths * (2 * max(self.sky, 0) + frames.dark_variance)).astype(np.float32)
-        return Reference(series.region.shape, self._centres, self.apertures, light, expected, floor)
+        return Reference(
+            series.region.shape, self._centres, self.apertures, light, expected, floor, shared
+        )
 
-    def optimally(self, references: list[Reference], width: float) -> tuple[Image, Array]:
+    def optimally(self, bright: dict[Self, Reference], width: float) -> tuple[Image, Array]:
         """Return its optimal weights, and its sums with them."""
+        region, phases = self.series.region, self.series.frames.phases
+        # The references are seen through this star's aperture, so that it keeps its own loss.
+        references = [
+            each._replace(aperture=star.series.region.with_shape_of(region).masks(phases))
+            for star, each in bright.items()
+        ]
         window, counted = self._gaussian(width), self.series.frames.plan.estimator().reference
         fluxes = max(self.sky, 0) + np.array([0, max(window @ self.light / (window @ window), 0)])
         beyond = 2 * np.maximum(fluxes - FLUXES[-1], 0)
-        dark, bright = np.interp(fluxes, FLUXES, counted.least_variance) + beyond
+        dark, lit = np.interp(fluxes, FLUXES, counted.least_variance) + beyond
         weights, doubt = profile.optimal_weights(
-            references, width, bright / dark - 1, self._centres, self.series.region.shape
+            references, width, lit / dark - 1, self._centres, self.series.region.shape
         )
         # Where the references tell nothing, the plain aperture is still right.
         known = np.isfinite(doubt)
@@ -110,6 +130,8 @@ def brightest_of(stars: list[Star]) -> tuple[list[Star], float]:
     fitted = [(fit, star) for fit, star in fitted if star.apertures.mean(axis=0) @ star.light > 0]
     if not fitted:
         return [], profile.USUAL_WIDTH
+    # A star that lacks some of its pixels shows a false profile.
+    fitted = [(fit, star) for fit, star in fitted if star.is_whole] or fitted
     fitted.sort(key=lambda each: -each[0].significance)
     least = _LEAST_SHARE * fitted[0][0].significance
     chosen = [star for fit, star in fitted[:_MOST_REFERENCES] if fit.significance >= least]

@@ -13,7 +13,7 @@ from emccdproc.photometry.series import Series
 #: A piece has the first six of `counting`'s totals, with the flat off and with `AREA` in pixels
 #: times frames. The last is the number of frames that they stand for.
 HELD, N_TOTALS = 6, 7
-_FLUXES, _VARIANCES = [PLAIN, COUNTED, EXPECTED], [PLAIN_VARIANCE, VARIANCE]
+LIGHTS, VARIANCES = [PLAIN, COUNTED, EXPECTED], [PLAIN_VARIANCE, VARIANCE]
 # A star has wings, so its profile is not taken to fall under this share of its peak.
 _WINGS = 0.01
 # Keeps a region that has no light, or no pixel, from dividing by zero.
@@ -36,18 +36,19 @@ def totals_of(series: Series, weights: Image, sky: PerFrame, profile: Array | No
         totals[:, [COUNTED, VARIANCE]] = _with_own_priors(series, weights, totals[:, EXPECTED])
     elif estimator is not estimator.reference:
         totals[:, [COUNTED, VARIANCE]] = totals[:, [PLAIN, PLAIN_VARIANCE]]
-    totals[:, _FLUXES] -= frames.total(_dark_left(series) * each[:, AREA])[:, None]
+    totals[:, LIGHTS] -= frames.total(_dark_left(series) * each[:, AREA])[:, None]
 
     present = totals[:, counting.PRESENT]
     held = frames.lengths * (present > 0)
     if series.gaps is not None:
         scale = (held * (weights @ usual) / np.maximum(present, _TINY))[:, None]
-        totals[:, _FLUXES] *= scale
-        totals[:, _VARIANCES] *= scale**2
-    if (flat := frames.plan.flat) is not None and frames.plan.is_moving:
-        # A star that stays on its pixels has the same error of the flat in every point.
+        totals[:, LIGHTS] *= scale
+        totals[:, VARIANCES] *= scale**2
+    if (flat := frames.plan.flat) is not None:
         error = series.mean * series.usual_map(flat.layers[1] / frames.plan.response)
-        totals[:, _VARIANCES] += (held**2 * (weights**2 @ error**2))[:, None]
+        totals[:, VARIANCES] += (held**2 * (weights**2 @ error**2) * frames.plan.moved_share)[
+            :, None
+        ]
     totals[:, AREA], totals[:, HELD] = held * (weights @ known), held
     return totals
 
@@ -63,18 +64,25 @@ def _each_frame(
     # A few frames that have seen nothing, as in an occultation, still have the sky's noise.
     sky = np.maximum(np.minimum(sky, typical @ series.mean / max(typical.sum(), _TINY)), 0)
     least = np.sum(weights**2, axis=1, where=series.samples > 0)[rows] * (2 * sky + dark_variance)
-    totals = []
+    per_photon, totals = 2 * (typical**2 @ changing) / max(typical @ changing, _TINY), []
     for run, estimator in series.frames.classes:
-        edges = counting.runs_in(series.filled[run], watched, dark_variance)
+        edges, odd = counting.runs_in(series.filled[run], watched, dark_variance)
         stamps = counting.Stamps(
             series.photons[run], series.responses, series.move_of[run], weights, rows[run], usual,
             changing,
         )  # fmt: skip
         each = counting.count(stamps, edges, neighbours, estimator.reference, plan.bin_frames)
-        short = (np.diff(edges) <= counting.FEW_FRAMES)[labels_of(edges)]
-        each[:, _VARIANCES] += np.maximum(short * (least[run] - each[:, PLAIN_VARIANCE]), 0)[
-            :, None
-        ]
+        # A frame that departs from its run has the noise of its own light.
+        more = odd * (each[:, COUNTED] - each[:, EXPECTED])
+        each[:, EXPECTED] += more
+        alone = odd | (np.diff(edges) <= counting.FEW_FRAMES)[labels_of(edges)]
+        before = each[:, PLAIN_VARIANCE]
+        change = alone * np.maximum(more * per_photon, least[run] - before)
+        # Counting saves a share of the noise of light that has gone, and none of what has come.
+        each[:, VARIANCE] += change * np.where(
+            change < 0, each[:, VARIANCE] / np.maximum(before, _TINY), 1
+        )
+        each[:, PLAIN_VARIANCE] += change
         totals.append(each)
     return np.concatenate(totals)
 

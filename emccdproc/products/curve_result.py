@@ -14,6 +14,7 @@ from emccdproc.calibration.night import Night
 from emccdproc.estimators.estimate import corrected
 from emccdproc.estimators.sensitivity import shared_error
 from emccdproc.io.stack import Stack
+from emccdproc.photometry.centring import make_up_for_offsets
 from emccdproc.photometry.columns import Bins
 from emccdproc.photometry.driver import Gathered
 from emccdproc.photometry.plan import Plan
@@ -38,10 +39,13 @@ def finish(
     if not frames.n:
         raise ValueError(ALL_BAD.format(source=source, description=log.description))
     log.warn(source)
-    photons, count = np.asarray(gathered.light)[:, None]
+    images = gathered.images(plan)
+    inside = np.concatenate([region.mask > 0 for region in plan.layout.regions])
+    photons, count = np.hstack(images)[:, None, inside]
     if not count.any():
         raise ValueError(NOTHING_LANDS.format(source=source))
     night = Night.of(log.pieces, plan.calibration, frames.n)
+    make_up_for_offsets(plan, segments, images)
     settled = Settled.of(plan, segments, night)
     settled.add_noise_of_zeros(plan, float(np.median([each.jitter for each in segments])))
 
@@ -63,6 +67,12 @@ def finish(
         warn(
             f"No star in the apertures of {source} is bright enough to give a profile, so the "
             "weights are the plain aperture's. Add a brighter star as comparison."
+        )
+
+    if bins.comparison is not None and 2 * bins.comparison.is_faint.sum() > len(bins.n_frames):
+        warn(
+            f"In most bins of {source} the comparison stars are fainter than their noise, so there "
+            "is no relative flux. Check their positions, which are (x, y), or use longer bins."
         )
 
     targets = range(plan.layout.n_targets)

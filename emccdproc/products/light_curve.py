@@ -16,7 +16,7 @@ from emccdproc.calibration.calibrate import Calibration, calibrate_stack
 from emccdproc.calibration.options import count_options
 from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.methods import METHODS
-from emccdproc.io.instants import from_time, to_time
+from emccdproc.io.instants import from_text, from_time, names_zone, to_time
 from emccdproc.io.parser import open_stack
 from emccdproc.io.placing import Dithering, Placer
 from emccdproc.io.provenance import result_cards
@@ -24,7 +24,7 @@ from emccdproc.io.stack import Stack, head_length
 from emccdproc.io.time_order import in_time_order
 from emccdproc.io.timekeeper import CompleteTimekeeper
 from emccdproc.photometry.barycentre import bjd_tdb, checked_place
-from emccdproc.photometry.columns import Bins, Flux
+from emccdproc.photometry.columns import Bins
 from emccdproc.photometry.driver import Driver
 from emccdproc.photometry.following import follow
 from emccdproc.photometry.plan import Plan
@@ -105,9 +105,10 @@ def light_curve(
     bin_frames, tracking = check_count("bin_frames", bin_frames), _check_track(track)
     check_choice("weights", weights, ["aperture", "optimal"])
     check_choice("method", method, METHODS)
-    layout = Layout.of(apertures, comparison, background, needs_sky=weights == "optimal")
+    layout = Layout.of(apertures, comparison, background, optimal=weights == "optimal")
     options = count_options(model, threshold, raw, saturation, overscan, skip)
     runner, place = Runner(threads, progress, client), checked_place(coord, location)
+    start = _as_time(start)
     timekeeper = _timekeeper(start, cycle, options.model.exposure)
     opened = open_stack(frames, partial=partial).mapped(Placer(timekeeper))
     geometry = Geometry(opened.shape, flat=Flat.checked(flat, opened))
@@ -164,10 +165,9 @@ def _tracked(
 def _columns(bins: Bins, track: Track, is_scalar: bool) -> dict[str, Any]:
     """Return the columns that do not come from the clock, those of the first release first."""
     layout = bins.plan.layout
-    targets, others = range(layout.n_targets), range(layout.n_targets, len(layout.stars))
-    divisor = functools.reduce(Flux.plus, map(bins.flux, others)) if others else None
+    divisor = bins.comparison
     each: dict[str, list[Array]] = {}
-    for target in targets:
+    for target in range(layout.n_targets):
         flux = bins.flux(target)
         own = {"flux": flux.value, "flux_err": flux.error, "n_masked": bins.n_masked(target)}
         if divisor is not None:
@@ -203,16 +203,23 @@ def _as_given(times: Array, start: Any) -> Any:
 
     if start is None:
         return to_time(times)
-    if (start := Time(start)).scale == "local":
+    if start.scale == "local":
         return start + (times - from_time(start)) * u.ns
     # To convert from UTC or to add to it, astropy may reach for the network.
     time = to_time(times) if start.scale == "utc" else getattr(to_time(times, "tai"), start.scale)
     return Time(time, format=start.format, location=start.location, copy=False)
 
 
-def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimekeeper:
+def _as_time(start: Any) -> Any:
+    """Return the user's start as a `~astropy.time.Time`, which cannot itself read a zone."""
     from astropy.time import Time
 
+    if isinstance(start, str) and names_zone(start) and (instant := from_text(start)):
+        return to_time(np.array([instant]))[0]
+    return None if start is None else Time(start)
+
+
+def _timekeeper(start: Any, cycle: Any, exposure: float | None) -> CompleteTimekeeper:
     if cycle is not None:
         cycle = check_number("cycle", cycle, unit=u.s, positive=True)
-    return CompleteTimekeeper(None if start is None else from_time(Time(start)), cycle, exposure)
+    return CompleteTimekeeper(None if start is None else from_time(start), cycle, exposure)

@@ -76,6 +76,11 @@ def test_an_eclipse_is_recovered_with_true_errors(tmp_path):
     assert TimeSeries.read(tmp_path / "curve.ecsv", time_column="time").meta["EMFORMAT"] == 1
 
 
+def test_a_start_may_name_its_zone(frames):
+    curve = light_curve(frames, PAPER, SPOT, 40, start="2026-03-01T04:00:00+02:00", cycle=0.1)
+    assert curve.time[0].isot.startswith("2026-03-01T02:00:02.0")
+
+
 def test_missing_times_are_asked_for(frames):
     aperture = CircularAperture((24, 20), 4)
     with pytest.raises(ValueError, match="cycle="):
@@ -119,7 +124,9 @@ def test_events_of_one_frame_keep_their_depth_and_their_edges(usual, event):
     noise = 3 * excess.std(axis=0) / np.sqrt(len(excess))
     assert abs(excess[:, 4].mean()) < 0.02 * abs(event - usual) + noise[4]
     assert np.all(np.abs(excess[:, [3, 5]].mean(axis=0)) < 0.01 * usual + noise[[3, 5]])
-    assert pulls(counted, flux + 0.1 * SPOT.area).std() == pytest.approx(1, abs=0.08)
+    pull = pulls(counted, flux + 0.1 * SPOT.area)
+    assert pull.std() == pytest.approx(1, abs=0.08)
+    assert pull[flux == event].std() == pytest.approx(1, abs=0.35)
 
 
 def test_speckles_are_not_counted_low():
@@ -145,9 +152,39 @@ def test_relative_flux_through_cloud_and_drift_over_a_flat(weights, bin_frames):
     truth = 0.1 * eclipse[::bin_frames]
     assert_unit_normal(pulls(curve, truth, "relative_flux"), slack=0.03)
     assert_fair_weights(curve, truth, "relative_flux")
-    np.testing.assert_allclose(curve["relative_flux"], curve["flux"] / curve["comparison_flux"])
+    bright = curve[curve["comparison_flux"].value > 1400]
+    np.testing.assert_allclose(bright["relative_flux"], bright["flux"] / bright["comparison_flux"])
     assert curve["dx"].value[-1] == pytest.approx(3, abs=0.2)
     assert (curve.meta["EMTRACK"], curve.meta["EMWEIGHT"]) == ("followed", weights)
+
+
+@pytest.mark.parametrize("other", [10, 40])
+def test_a_faint_comparison_star_does_not_raise_the_ratio(other):
+    curve = curve_of(
+        HIGH.expose(0.05 + pair(40, other)[0], 2000), background=RING, comparison=OTHER
+    )
+    ratio = np.asarray(curve["relative_flux"])
+    assert ratio.mean() == pytest.approx(40 / other, abs=4 * ratio.std() / np.sqrt(len(ratio)))
+    assert_unit_normal(pulls(curve, 40 / other, "relative_flux"))
+
+
+def test_a_comparison_on_empty_sky_gives_no_ratio():
+    with pytest.warns(EMCCDWarning, match="fainter than their noise"):
+        curve = curve_of(HIGH.expose(0.05 + pair(40, 0)[0], 200), background=RING, comparison=OTHER)
+    assert np.isnan(curve["relative_flux"]).all()
+    assert set(curve["flag"]) == {"comparison_faint"}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"comparison": CircularAperture((14, 13), 5)},
+        {"background": CircularAnnulus((12, 12), 2, 7)},
+    ],
+)
+def test_apertures_that_overlap_get_a_warning(options):
+    with pytest.warns(EMCCDWarning, match="overlaps"):
+        curve_of(HIGH.expose(50 * STAR, 10), **options)
 
 
 def test_a_sky_that_all_stars_share_is_in_the_errors_once():
@@ -181,6 +218,31 @@ def test_the_width_follows_the_seeing(sigma):
     np.testing.assert_allclose(curve["fwhm"].value, 2.355 * sigmas[::10], rtol=0.04)
 
 
+def test_optimal_weights_are_not_thrown_by_a_noisy_sky():
+    frames, patch = HIGH.expose(1 + pair(5, 20)[0], 1000), CircularAperture((27, 12), 3)
+    curve = curve_of(frames, background=patch, comparison=OTHER, weights="optimal")
+    assert_unit_normal(pulls(curve, 5), slack=0.05)
+
+
+def test_optimal_weights_keep_the_loss_of_the_targets_own_aperture():
+    frames, small = (
+        HIGH.expose(0.1 + pair(100, 400, sigma=2)[0], 300),
+        CircularAperture((42, 12), 2.5),
+    )
+    curve = curve_of(frames, background=RING, comparison=small, weights="optimal")
+    assert curve["flux"].value.mean() == pytest.approx(95, rel=0.025)
+
+
+def test_optimal_weights_find_a_star_that_shows_only_in_the_whole_night(monkeypatch):
+    monkeypatch.setattr("emccdproc.photometry.plan._SEGMENT_FRAMES", 64)
+    frames = HIGH.expose(0.1 + pair(1.2, 100)[0], 1600)
+    right, beside = (
+        curve_of(frames, HIGH, 64, aperture, background=RING, comparison=OTHER, weights="optimal")
+        for aperture in (SPOT, CircularAperture((13, 13), 5))
+    )
+    assert beside["flux"].value.mean() == pytest.approx(right["flux"].value.mean(), rel=0.08)
+
+
 def test_optimal_weights_need_a_star():
     frames = HIGH.expose(0.1 + 0 * STAR, 100)
     with pytest.warns(EMCCDWarning, match="bright enough to give a profile"):
@@ -197,10 +259,20 @@ def test_a_star_in_the_annulus_leaves_the_sky_alone(neighbour):
     assert curve["sky"].value.mean() == pytest.approx(0.1, abs=0.003)
 
 
-def test_a_sky_that_slopes_is_no_star():
+@pytest.mark.parametrize("width", [25, 18])
+def test_a_sky_that_slopes_is_taken_at_the_star_even_beside_an_edge(width):
     light = 1 + 0.06 * (np.arange(25) - 12) + 5 * STAR
-    curve = curve_of(HIGH.expose(light, 1000), background=RING)
-    assert curve["sky"].value.mean() == pytest.approx(1, abs=0.008)
+    curve = curve_of(HIGH.expose(light[:, :width], 1000), background=RING)
+    assert curve["sky"].value.mean() == pytest.approx(1, abs=0.012)
+
+
+@pytest.mark.parametrize("flux", [300, 3000])
+def test_a_stars_own_wings_are_never_masked(flux):
+    squares = np.sum((np.indices(SHAPE) - 12) ** 2, axis=0)
+    light = 0.1 + flux * 0.068 * (1 + squares / 7) ** -2.5
+    curve = curve_of(HIGH.expose(light, 600), HIGH, 600, background=RING)
+    truth = aperture_photometry(light, RING)["aperture_sum"][0] / RING.area
+    assert curve["sky"].value[0] == pytest.approx(truth, rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:The gain has drifted")
@@ -274,6 +346,13 @@ class TestFlags:
         curve = curve_of(frames, apertures=CircularAperture((6, 12), 4))
         assert curve["flux"].value.mean() == pytest.approx(401, rel=0.015)
         assert np.count_nonzero(curve["flag"] != "") < 6
+
+    def test_a_narrow_star_in_a_gust_is_no_cosmic_ray(self):
+        x = np.where(np.isin(np.arange(200), [90, 150]), 17, 12)
+        fine = star((75, 75), 37 + 0 * x, 3 * x + 1, 3 * 0.55).reshape(-1, 25, 3, 25, 3)
+        shifts = np.column_stack([0 * x, 12 - x])
+        curve = curve_of(HIGH.expose(0.02 + 400 * fine.sum(axis=(2, 4))), shifts=shifts)
+        assert set(curve["flag"]) == {""}
 
     def test_edges_and_masks(self):
         frames = np.ma.array(HIGH.expose(0.1 + 0 * STAR, 40), mask=False)
