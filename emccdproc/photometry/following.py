@@ -37,10 +37,10 @@ def follow(
     given = Track.as_given(stack)
     with closing(WindowReader(stack, block_length(stack.shape))) as reader:
         cutter = Cutter(reader, calibration, given.offsets)
-        sighting = first_sighting(cutter, np.asarray(stars, float), np.asarray(radii), report)
+        sighting, drifted_in = first_sighting(cutter, np.asarray(stars, float), radii, report)
         if sighting is None:
             report(len(given.lost))
-            return given
+            return replace(given, drifted_in=drifted_in)
         guider, guides = Guider(cutter, sighting), sighting.guides
         record = guider.run(sighting.start, report)
         starts = np.flatnonzero(record.lengths)

@@ -119,15 +119,15 @@ class Sighting:
 
 def first_sighting(
     cutter: Cutter, stars: Positions, radii: Array, report: Callable[[int], object]
-) -> Sighting | None:
-    """Find the guides in the first frames that show any."""
+) -> tuple[Sighting | None, bool]:
+    """Find the guides in the first frames that show any, and tell if a star has only drifted in."""
     n_frames, radii = len(cutter.given), np.clip(radii, 2, _FURTHEST)
     start, length = 0, _FIRST_FRAMES
     beside: dict[int, Array] = {}
-    clearest, sighting = 0.0, None
+    clearest, sighting, drifted_in = 0.0, None, False
     while start < n_frames:
         stop = min(start + length, n_frames)
-        seen = {}
+        seen, arrived = {}, {}
         for n, (star, radius) in enumerate(zip(stars, radii, strict=True)):
             look = _look(cutter, start, stop, star, radius)
             if look.place is None:
@@ -136,6 +136,11 @@ def first_sighting(
             # If a star beside an empty aperture has left its place, it may be the one inside now.
             elif n not in beside or (np.hypot(*(look.others - beside[n]).T) < 2 * look.width).any():
                 seen[n] = look
+            else:
+                arrived[n] = look
+        # Stars that arrive in two apertures at once are the given ones, and no passers-by.
+        seen |= arrived if len(arrived) > 1 else {}
+        drifted_in |= bool(arrived)
         best = max((look.sigmas for look in seen.values()), default=0.0)
         # More frames show less if the field has moved in them.
         if best > clearest:
@@ -144,9 +149,9 @@ def first_sighting(
             length *= 2
             continue
         if sighting:
-            return sighting
+            return sighting, False
         report(start := stop)
-    return None
+    return None, drifted_in
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ class Track:
     #: Whether any given star was bright enough to guide on, and whether the apertures follow it.
     guided: bool = False
     followed: bool = False
+    #: Whether a star has drifted into an empty aperture, and was not followed.
+    drifted_in: bool = False
 
     @classmethod
     def as_given(cls, stack: Stack) -> Self:

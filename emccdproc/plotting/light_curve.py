@@ -28,6 +28,8 @@ _MARKERS = {
 _MARGIN = 3
 #: A label takes the rest of the finder's height, so above this share it goes inside its circle.
 _HEADROOM = 0.95
+#: The share of a panel that stays free above and below its points.
+_ROOM = 0.07
 _OUTLINE = [withStroke(linewidth=2, foreground="black")]
 
 
@@ -73,6 +75,7 @@ def curve_figure(curve: Any, finder: Finder) -> Figure:
             _draw_series(ax, place, curve, name, "C0")
     axes[-1].set_xlabel(time_label)
     _mark_flags(axes[0], place, np.asarray(curve[next(iter(fluxes))]), np.asarray(curve["flag"]))
+    _keep_flagged_points_from_the_scale(axes[0], curve, next(iter(fluxes)))
     if (entries := axes[0].get_legend_handles_labels())[0]:
         left.legend(*entries, loc="outside lower center", ncols=4, fontsize="small")
     left.align_ylabels()
@@ -132,6 +135,19 @@ def _draw_series(ax: Axes, place: Array, curve: Any, name: str, colour: str) -> 
     style.update(color="navy", label=label)
     ax.errorbar(mean(place), mean(values), bars, **style)
     ax.set_title(f"The median error of one point is {np.median(errors):.3g}", loc="right", size=9)
+
+
+def _keep_flagged_points_from_the_scale(ax: Axes, curve: Any, name: str) -> None:
+    """A point under thick cloud may lie anywhere, and would squeeze all others into a line."""
+    values, errors = (np.asarray(curve[column], float) for column in (name, f"{name}_err"))
+    known = np.isfinite(values + errors)
+    if not (good := known & (np.asarray(curve["flag"]) == "")).any():
+        return
+    # A flagged point counts if it is as sharp as the others, like those of an occultation.
+    shown = known & (errors <= np.where(good, np.inf, errors[good].max()))
+    reach = np.median(errors[good])
+    low, high = values[shown].min() - reach, values[shown].max() + reach
+    ax.set_ylim(low - _ROOM * (high - low), high + _ROOM * (high - low))
 
 
 def _draw_drift(ax: Axes, place: Array, curve: Any) -> None:

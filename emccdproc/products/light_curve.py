@@ -154,7 +154,13 @@ def _tracked(
     radii = np.array([star.radius for star in layout.stars])
     report = functools.partial(runner.report, n_frames=stack.n_frames)
     track = follow(stack, calibration, layout.positions, radii, bool(tracking), report)
-    if tracking and not track.guided:
+    if track.drifted_in:
+        warn(
+            f"A star drifts into an aperture of {stack.name} that was empty at first. It may not "
+            "be yours, so the apertures stay fixed although the field moves. Take positions from "
+            "the first frames, or add a bright star as comparison."
+        )
+    elif tracking and not track.guided:
         warn(
             f"No star in the apertures of {stack.name} is bright enough to follow, so they stay "
             "fixed. Check the positions, or add a brighter star as comparison."

@@ -187,6 +187,14 @@ def test_apertures_that_overlap_get_a_warning(options):
         curve_of(HIGH.expose(50 * STAR, 10), **options)
 
 
+def test_positions_from_the_middle_of_a_long_drift():
+    frames = HIGH.expose(0.05 + pair(30, 200, np.linspace(-8, 8, 1200)))
+    curve = curve_of(frames, HIGH, 20, background=RING, comparison=OTHER)
+    assert_unit_normal(pulls(curve, 600))
+    with pytest.warns(EMCCDWarning, match="drifts into an aperture"):
+        curve_of(frames, HIGH, 20, background=RING)
+
+
 def test_a_sky_that_all_stars_share_is_in_the_errors_once():
     frames, patch = HIGH.expose(1 + pair(60, 60), 1500), CircularAperture((27, 12), 3)
     curve = curve_of(frames, HIGH, 5, background=patch, comparison=OTHER)

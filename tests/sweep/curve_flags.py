@@ -11,6 +11,8 @@ from tests.sweep.night_judge import SPARE_FRAMES, SPARE_SHARE
 NEAR = 3
 #: Guides that have under this share of their usual light may be called lost.
 DIM = 0.3
+#: Comparison stars are flagged under one error, which the frames around tell only roughly.
+FAINT = 2
 
 
 def judge_flags(outcome, truth, flags):
@@ -26,6 +28,9 @@ def judge_flags(outcome, truth, flags):
         if missed.size:
             outcome.fault(f"{name} not flagged", f"{missed.size} of {due.sum()}, first {missed[0]}")
     needless = flagged & ~truth.any_in_bin(_has_cause(truth))
+    if truth.run.n_comparison:
+        faint = truth.comparison.low < FAINT * truth.comparison_error
+        needless &= ~(faint & (flags == "comparison_faint"))
     outcome.figures["needless flags"] = float(needless.mean())
     if needless.sum() > SPARE_FRAMES + SPARE_SHARE * flags.size:
         words = ", ".join(np.unique(flags[needless]))
