@@ -23,6 +23,8 @@ _BURST = 0.5
 #: Headers round an exposure to three digits or more. One that exceeds the usual step by more
 #: than that explains shows that the stamps are rounded.
 _ROUNDED_EXPOSURE = 1.01
+#: Steps that are judged together. This bounds the memory.
+_AT_ONCE = 2**16
 
 
 def find_gaps(steps: Array, exposures: PerFrame | None = None) -> Mask:
@@ -41,21 +43,29 @@ def find_gaps(steps: Array, exposures: PerFrame | None = None) -> Mask:
     shared = steps[between] / np.maximum(sizes[1:], sizes[:-1])
     forward, shared = between[shared > 0], shared[shared > 0]
     if forward.size:
-        gaps[forward] = shared >= _shortest_gap(shared, exposed[forward])
+        exposed = exposed[forward]
+        # The dead time stays the same when the exposure changes, which the step does not.
+        idle = np.pad(shared - exposed, _NEIGHBOURS, "reflect")
+        for start in range(0, len(forward), _AT_ONCE):
+            some = slice(start, start + _AT_ONCE)
+            around = idle[start : some.stop + 2 * _NEIGHBOURS]
+            gaps[forward[some]] = shared[some] >= _shortest_gap(around, exposed[some])
     return gaps
 
 
-def _shortest_gap(steps: Array, exposed: Array) -> Array:
-    """Return how long each step must be to stand out both from those before and those after."""
-    # The dead time stays the same when the exposure changes, which the step does not.
-    idle = np.pad(steps - exposed, _NEIGHBOURS, "reflect")
+def _shortest_gap(idle: Array, exposed: Array) -> Array:
+    """
+    Return how long each step must be to stand out both from those before and those after.
+
+    The ``idle`` times reach `_NEIGHBOURS` further than the steps at either end.
+    """
     ranks = [
         ndimage.percentile_filter(idle, percentile, _NEIGHBOURS)
         for percentile in (25, _USUAL_PERCENTILE, 75)
     ]
-    limit, half = np.zeros(len(steps)), _NEIGHBOURS // 2
+    limit, half = np.zeros(len(exposed)), _NEIGHBOURS // 2
     for start in half, _NEIGHBOURS + half + 1:
-        low, usual, high = (exposed + rank[start : start + len(steps)] for rank in ranks)
+        low, usual, high = (exposed + rank[start : start + len(exposed)] for rank in ranks)
         fence = np.where(exposed > _ROUNDED_EXPOSURE * usual, np.inf, high + _FENCE * (high - low))
         plain = _MISSING * np.maximum(usual, exposed)
         limit = np.maximum.reduce([limit, plain, np.minimum(fence, _CERTAIN * usual)])

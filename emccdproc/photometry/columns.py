@@ -24,6 +24,7 @@ FLAGS = (
 _FAINT, _LOST, _BAD_FRAMES = (1 << bit for bit in range(2 * len(WORDS), len(FLAGS)))
 # The share by which noise may raise a ratio. It is the plain one from a thousand photons on.
 _TOLERATED_BIAS = 0.002
+_ZERO = -1
 # No error is zero, even from an ideal camera in the dark.
 _LEAST_VARIANCE = 1e-6
 
@@ -34,15 +35,15 @@ class Flux(NamedTuple):
     value: Array
     #: What the frames around each bin predict, which is free of its noise.
     expected: Array
-    #: From the apertures alone. The skies are kept apart, since stars may share one.
+    #: From the apertures alone. The skies and the zero are kept apart, since stars share them.
     variance: Array
-    #: By the number of a sky: the error that it gives.
-    from_skies: dict[int, Array]
+    #: The error that each of those gives, by the number of the sky's region or under `_ZERO`.
+    shared_errors: dict[int, Array]
 
     def plus(self, other: Self, factor: Array | float = 1.0) -> Self:
         """Return the flux with a multiple of another added."""
-        skies = dict(self.from_skies)
-        for sky, error in other.from_skies.items():
+        skies = dict(self.shared_errors)
+        for sky, error in other.shared_errors.items():
             skies[sky] = skies.get(sky, 0) + factor * error
         return type(self)(
             self.value + factor * other.value, self.expected + factor * other.expected,
@@ -52,7 +53,7 @@ class Flux(NamedTuple):
     @property
     def error(self) -> Array:
         """Its standard deviation."""
-        variance = self.variance + sum(error**2 for error in self.from_skies.values())
+        variance = self.variance + sum(error**2 for error in self.shared_errors.values())
         return np.asarray(np.sqrt(np.maximum(variance, _LEAST_VARIANCE)))
 
     @property
@@ -84,6 +85,9 @@ class Bins:
     #: The signal at which the night has shown samples to saturate, or infinity.
     ceiling: float
     dropped: Mask
+    #: How each star moves with the zero of a frame, and the variance of each piece's summed zeros.
+    zero_slopes: Array
+    zero_variance: PerFrame
 
     @functools.cached_property
     def n_frames(self) -> Array:
@@ -108,6 +112,8 @@ class Bins:
         """Return a star's flux above its sky, as for a full bin."""
         scale = self.plan.bin_frames / _or_nan(self._of(star, HELD))
         value, expected, skies = self._of(star, COUNTED), self._of(star, EXPECTED), {}
+        if self.zero_variance.any():
+            skies[_ZERO] = scale * self.zero_slopes[star] * np.sqrt(self._total(self.zero_variance))
         if (sky := self._sky_of(star)) is not None:
             share = self._of(star, AREA) / _or_nan(self._of(sky, AREA))
             value -= share * self._of(sky, COUNTED)

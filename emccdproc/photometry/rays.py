@@ -74,9 +74,14 @@ class RaySearch:
         finder, moves = self._finder(frames[0]), self._moves[frames]
         lowest, flagged = finder.lowest(zeros, levels), np.zeros(samples.shape[:2], bool)
         edges = edges_of(rows := self._rows(moves[:, 0].min(), moves[:, 0].max()))
+        lift, gain = finder.lifts(levels).min(), levels.gain.min()
         for band in map(slice, edges[:-1], edges[1:]):
             if rows[band.start]:
-                flagged[:, band] = np.fmax.reduce(samples[:, band], axis=2) > lowest[:, band]
+                # Most rows pass their limits in no frame, and that is quicker to see.
+                highest = np.fmax.reduce(samples[:, band]) - (zeros.min() + pattern.offsets[band])
+                passed = highest >= finder.near(finder.limits[band], lift, gain)
+                y = band.start + np.flatnonzero(passed.any(axis=1))
+                flagged[:, y] = np.fmax.reduce(samples[:, y], axis=2) > lowest[:, y]
         # Each frame is searched in its own rows alone, whatever frames come with it.
         distinct, which = np.unique(moves[:, 0], return_inverse=True)
         flagged &= np.array([self._rows(dy, dy) for dy in distinct])[which]

@@ -74,13 +74,12 @@ class Settled(NamedTuple):
         share = self.areas[star] / max(self.areas[sky], 1)
         return np.asarray(self.sensitivity[star] - share * self.sensitivity[sky])
 
-    def add_noise_of_zeros(self, plan: Plan, jitter: float) -> None:
-        """Add what the error of each frame's zero gives to a star, whose pixels all share it."""
-        for star, totals in enumerate(self.pieces.totals.swapaxes(0, 1)[: len(plan.layout.stars)]):
-            slope = self.net_sensitivity(plan, star)[BIAS] / max(totals[:, HELD].sum(), 1)
-            totals[:, VARIANCE] += slope**2 * _variance_of_zeros(
-                plan.calibration, jitter, totals[:, HELD]
-            )
+    def errors_of_zeros(self, plan: Plan, jitter: float) -> tuple[Array, PerFrame]:
+        """Return how each star moves with the zero, and the variance of each piece's zeros."""
+        held = self.pieces.totals[:, : len(plan.layout.stars), HELD]
+        slopes = [self.net_sensitivity(plan, star)[BIAS] for star in range(held.shape[1])]
+        variance = _variance_of_zeros(plan.calibration, jitter, held.max(axis=1))
+        return slopes / np.maximum(held.sum(axis=0, dtype=float), 1), variance
 
 
 def _correct(plan: Plan, segment: Measured, departures: Array, read_noise: float) -> None:

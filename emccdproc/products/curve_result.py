@@ -47,13 +47,13 @@ def finish(
     night = Night.of(log.pieces, plan.calibration, frames.n)
     make_up_for_offsets(plan, segments, images)
     settled = Settled.of(plan, segments, night)
-    settled.add_noise_of_zeros(plan, float(np.median([each.jitter for each in segments])))
+    zeros = settled.errors_of_zeros(plan, float(np.median([each.jitter for each in segments])))
 
     calibration, zero = night.applied_to(plan.calibration), frames.zero_sum / frames.n
     ceiling = sum((each.brightest for each in segments), Brightest()).ceiling(calibration, zero)
     if math.isfinite(ceiling):
         calibration = replace(calibration, saturation=zero + ceiling)
-    bins = Bins(plan, settled.pieces, ceiling, gathered.log.dropped_frames())
+    bins = Bins(plan, settled.pieces, ceiling, gathered.log.dropped_frames(), *zeros)
     n_stars = sum(bool(bins.saturated(star).any()) for star in range(len(plan.layout.stars)))
     n_saturated = max(n_stars, *(each.n_saturated for each in segments))
     warn_of_samples(n_saturated, frames.n_under_floor, source)

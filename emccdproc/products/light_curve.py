@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -37,9 +38,9 @@ from emccdproc.products.job import ALIGN
 if TYPE_CHECKING:
     from astropy.timeseries import TimeSeries
 
-# The samples that calibrate a light curve: half as many as an image has. The calibration is a
-# large part of the time here, and its errors are nearly the same in every point.
-_HEAD = 2**21
+# A light curve is calibrated on fewer samples than an image, since that is a large part of the time
+# here, and its errors are nearly the same in every point. The test for speckles needs six frames.
+_HEAD_SAMPLES, _HEAD_FRAMES = 3 * 2**19, 6
 
 
 def light_curve(
@@ -114,7 +115,8 @@ def light_curve(
     geometry = Geometry(opened.shape, flat=Flat.checked(flat, opened))
     with in_time_order(opened.shifted(shifts, FINEST)).rereadable() as stack:
         layout.check_on_detector(stack.shape, Track.as_given(stack).offsets)
-        calibration = calibrate_stack(stack, options, length=head_length(stack.shape, _HEAD))
+        length = max(_HEAD_SAMPLES // math.prod(stack.shape), _HEAD_FRAMES)
+        calibration = calibrate_stack(stack, options, length=min(length, head_length(stack.shape)))
         first, runner = (runner, runner) if tracking is False else runner.in_halves()
         found = _tracked(stack, calibration, layout, tracking, first)
         if shifts is None and not found.followed:

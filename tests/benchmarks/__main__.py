@@ -57,8 +57,8 @@ TARGETS = {
 }
 FROM_FILE, TENFOLD = "default, from FITS", "default, from FITS, 10 x the frames"
 SHORT_CURVE, LONG_CURVE = "curve of 100,000 points", "curve of 1,000,000 points"
-# A row of that table has 92 bytes. This allows for four times as much while it is made.
-MOST_POINT_BYTES = 368
+# A finished curve holds 118 bytes for each point. This allows four times as much while it is made.
+MOST_POINT_BYTES = 472
 START_UP, COMPILATION = "start-up", "compilation"
 #: What the word "headline" runs.
 HEADLINE = [
