@@ -1,11 +1,15 @@
 """The frames in which the guides are clearly not there."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage
 
 from emccdproc._utils import Array, Mask, PerFrame
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.photometry.guide_windows import shot_noise, significance
+from emccdproc.photometry.guiding import Record
 from emccdproc.photometry.motion import Fixes
 
 # So many cells on either side of a gap give the guides' light to a tenth.
@@ -16,17 +20,36 @@ _STRAY_LIGHT = 0.1
 _TRACE = 2.5
 
 
-def absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mask:
-    """Mark the frames in which the guides are not seen, and would have been."""
+def absent(fixes: Fixes, record: Record, width: float, bump: float) -> Mask:
+    """
+    Mark the frames in which the guides are not seen, and would have been.
+
+    A score up to that of a ``bump`` of the flat is no sign of them.
+    """
+    # Scores compare only among the same guides, since an adopted star may be far brighter.
+    counts, lost = record.n_guides, np.zeros(len(record.signal), bool)
+    cuts = np.flatnonzero(np.diff(counts[fixes.starts])) + 1
+    changes = np.flatnonzero(np.diff(counts)) + 1
+    edges = changes[np.searchsorted(changes, fixes.starts[cuts], "right") - 1]
+    parts = pairwise([0, *cuts, len(fixes.starts)]), pairwise([0, *edges, len(lost)])
+    for (low, high), (start, stop) in zip(*parts, strict=True):
+        own = replace(fixes[low:high], starts=fixes.starts[low:high] - start)
+        own = replace(own, lengths=np.minimum(own.lengths, stop - start - own.starts))
+        signal, noise = record.signal[start:stop], record.noise[start:stop]
+        lost[start:stop] = _absent(own, signal, noise, width, bump)
+    return lost
+
+
+def _absent(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float, bump: float) -> Mask:
     # A cell that was pooled from many may owe all its light to a few frames at the edge of a cloud.
     plain = (
         fixes.lengths <= ndimage.median_filter(fixes.lengths, 2 * _BESIDE + 1, mode="mirror") * 2
     )
-    lost = _between(fixes, signal, noise, width)
-    return lost if plain.all() else lost | _between(fixes[plain], signal, noise, width)
+    lost = _between(fixes, signal, noise, width, bump)
+    return lost if plain.all() else lost | _between(fixes[plain], signal, noise, width, bump)
 
 
-def _between(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> Mask:
+def _between(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float, bump: float) -> Mask:
     """Mark the frames between the cells that show no guide, and clearly less light than those."""
     lost = np.zeros(len(signal), bool)
     starts, ends = fixes.starts, fixes.starts + fixes.lengths
@@ -52,7 +75,8 @@ def _between(fixes: Fixes, signal: PerFrame, noise: PerFrame, width: float) -> M
         seen, due = significance(np.array([total, expected]), variance, width)
         doubt = count**2 * (noise[frames].mean() + shot * usual) / len(frames)
         fainter = (due - seen) / np.sqrt(1 + doubt / (variance + shot * expected)) > limit
-        lost[dark] |= fainter and (seen < _TRACE or total < _STRAY_LIGHT * expected)
+        stray = max(_STRAY_LIGHT * expected, bump * count)
+        lost[dark] |= fainter and (seen < _TRACE or total < stray)
     return lost
 
 

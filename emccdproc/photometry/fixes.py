@@ -46,12 +46,14 @@ def _far(width: float) -> int:
 
 
 def find_cells(
-    maps: Array, noise: Array, guides: Guides, length: int, light: float | None, leeway: float
-) -> Cells:
+    maps: Array, noise: Array, guides: Guides, length: int, light: float | None, leeway: float,
+    bump: float = 0.0,
+) -> Cells:  # fmt: skip
     """
     Seek the guides in cells of a ``length``, and in ever longer pools of those that show nothing.
 
     Further than ``leeway`` from where they were, they must have about their former ``light``.
+    What has moved or faded must also stand clear of the score of a ``bump`` of the flat.
     """
     n_frames, reach, width = maps.shape[1], guides.reach, guides.width
     grid = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach
@@ -78,7 +80,13 @@ def find_cells(
             alike = (cells.light < SAME_LIGHT * light) & (light < SAME_LIGHT * cells.light)
             # What shows only in a pool may be an uneven sky, so a leap to it is left to a search.
             alike &= lengths <= length
-            good &= alike | (np.hypot(*cells.steps.T) <= leeway)
+            near = np.hypot(*cells.steps.T) <= leeway
+            good &= alike | near
+            if bump:
+                above = np.maximum(crosses[:, :, 0, 2] - bump * lengths[:, None], 0)
+                strengths = (significance(above, cells.noise, width) ** 2).sum(axis=1)
+                as_before = near & (SAME_LIGHT * (cells.light - bump) > light)
+                good &= as_before | is_rare(strengths, len(maps), _PLACES)
         found.append(cells[good])
         # Pairs of neighbouring cells that both showed nothing are tried again as one.
         missed = np.flatnonzero(~good)

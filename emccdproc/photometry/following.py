@@ -57,7 +57,7 @@ def follow(
             offsets = offsets + _offsets(guider, fixes, lost, (rim, sighting.centre))
     # A star that shows only for a while, as in a flare, is not missed when it does not.
     if _lasts(fixes, len(lost)):
-        lost |= absent(fixes, record.signal, record.noise, guides.width)
+        lost |= absent(fixes, record, guides.width, guider.bump(record.noise))
     return replace(given, offsets=offsets, lost=lost, guided=True, followed=followed)
 
 

@@ -27,6 +27,11 @@ _DEEPER = 4
 _LONGEST_CELL = LONGEST_BATCH // 4
 # Stars of the field are adopted two at a time, up to this many guides in all.
 _ADOPTED, _MOST_GUIDES = 2, 7
+# The sky is taken from the darkest sides of a window, so a flat with waves of an eighth leaves a
+# peak of up to this share of the sky.
+_BUMP = 0.25
+# Guides must be so many times as bright as such a peak, or ruling it out would lose them too.
+_OVER_BUMP = 3
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Record:
     #: The guides' score in each frame, where they were or were expected, and the sky's variance.
     signal: PerFrame
     noise: PerFrame
+    #: How many guides that score is of.
+    n_guides: PerFrame
 
 
 def combined(scores: Array, noise: Array, usual: Array, width: float) -> tuple[Array, Array]:
@@ -68,10 +75,13 @@ class Guider:
         self.record = Record(
             np.zeros(n_frames, np.int16), places, variances, pulls,
             np.zeros(n_frames, np.float32), np.ones(n_frames, np.float32),
+            np.zeros(n_frames, np.int8),
         )  # fmt: skip
         self.strength, self.scatter, self.given = sighting.strength, 0.0, sighting.given
         self.light: float | None = None
         self.usual = np.ones(len(self.guides.stars))
+        #: The most light that the guides have shown through several cells.
+        self.clear = 0.0
         #: The frames since the last jump in which the guides were seen, and the latest batches.
         self.seen_from = self.last_cell = self.seen_to = sighting.start
         self.batches: list[tuple[int, int, Array]] = []
@@ -112,6 +122,13 @@ class Guider:
     def leapt(self) -> bool:
         """Whether a search has found the guides beyond the reach of their windows."""
         return any(np.hypot(*(new - old)) > self.guides.reach for old, new in self.jumps)
+
+    def bump(self, noise: Array) -> float:
+        """Return the most that the flat scores under a sky of some ``noise``, or 0 if too much."""
+        # A photon of sky adds 2 to the variance, and even light scores 2 sqrt(pi) times the width.
+        sky = max(float(np.median(noise)) - self.cutter.dark_noise, 0) / 2
+        bump = _BUMP * sky * 2 * math.sqrt(math.pi) * self.guides.width
+        return bump if self.clear > _OVER_BUMP * bump else 0.0
 
     def run(self, start: int, report: Callable[[int], object]) -> Record:
         """Follow the guides from the frame of their sighting to the end, and then before it."""
@@ -169,7 +186,7 @@ class Guider:
             # A ray too faint to stand out in any pixel may still outshine a whole cell of a guide.
             for own, variances in zip(maps, noise, strict=True):
                 remove_flashes(own, variances.mean(), 1 / (math.sqrt(math.pi) * guides.width))
-        cells = find_cells(maps, noise, guides, length, self.light, self.leeway)
+        cells = find_cells(maps, noise, guides, length, self.light, self.leeway, self.bump(noise))
         end, gone = self._trusted(cells, start, stop - start, length)
         if not end:
             return start, gone
@@ -190,6 +207,7 @@ class Guider:
         record.signal[start : start + end], record.noise[start : start + end] = combined(
             maps[:, np.arange(end), y, x], noise[:, :end], self.usual, guides.width
         )
+        record.n_guides[start : start + end] = len(guides.stars)
         if cells.lengths[cells.lengths <= length].sum() == end:
             self.wait = max(self.wait // 2, 1)
         return start + end, gone
@@ -226,6 +244,7 @@ class Guider:
         self.strength = float(np.median(recent.strengths / recent.lengths))
         self.usual = np.maximum(cells.crosses[:, :, 0, 2].sum(axis=0), 0) / cells.lengths.sum()
         if len(places) > _STEADY:
+            self.clear = max(self.clear, self.light)
             # The median size of a step between two normal deviates is about their deviation.
             self.scatter = float(np.median(np.abs(np.diff(places, axis=0))))
 

@@ -147,6 +147,20 @@ def test_bumps_of_the_flat_are_no_landmarks():
     assert track.lost.sum() < 45
 
 
+@pytest.mark.parametrize("phase", [3, 4.5])
+def test_a_bump_of_the_flat_is_not_the_guide_under_cloud(phase):
+    (y, x), cloud = np.indices(SHAPE), abs(FRAME - 160) < 100
+    flat = 1 + 0.12 * (np.sin(y / 4 + phase) + np.sin(x / 4 + phase))
+    track = seen((shining(60 * ~cloud, sigma=0.9) + 5) * flat)
+    assert_still(track)
+    assert np.count_nonzero(track.lost != cloud) < 8
+
+
+def test_a_faint_guide_is_not_lost_beside_a_bright_star_adopted_later():
+    track = seen(shining(4 * (FRAME < 150)) + shining(1000, OTHER))
+    assert not track.lost.any()
+
+
 def test_frames_before_the_first_sighting_are_measured():
     photons = np.where(np.arange(700) < 512, 0.6, 2)
     track = seen(shining(photons, (9, 9), np.zeros((700, 2)), shape=(19, 19)), [(9, 9)], sky=0.1)
