@@ -18,6 +18,8 @@ LIGHTS, VARIANCES = [PLAIN, COUNTED, EXPECTED], [PLAIN_VARIANCE, VARIANCE]
 _WINGS = 0.01
 # Keeps a region that has no light, or no pixel, from dividing by zero.
 _TINY = 1e-30
+# The paper's methods take some hundred bytes for each sample, so they get this many at a time.
+_AT_ONCE = 2**17
 
 
 def totals_of(series: Series, weights: Image, sky: PerFrame, profile: Array | None = None) -> Array:
@@ -102,10 +104,17 @@ def _dark_left(series: Series) -> PerFrame:
 def _with_own_priors(series: Series, weights: Image, expected: Array) -> Array:
     """Return the photons and variance by a method of the paper, whose prior is the piece's."""
     frames, used = series.frames, np.flatnonzero(weights.any(axis=0))
-    weights = np.broadcast_to(weights[:, used], (len(expected), len(used)))
     # The variance is that at the usual light, scaled to what the pilots predict of the piece.
-    usual, found = np.maximum(series.mean[used], 0), np.zeros((len(expected), 2))
-    level = np.maximum(expected / frames.lengths, 0) / np.maximum(weights @ usual, _TINY)
+    usual = np.maximum(weights @ np.maximum(series.mean, 0), _TINY)
+    level = np.maximum(expected / frames.lengths, 0) / usual
+    batches = np.array_split(used, len(series.photons) * len(used) // _AT_ONCE + 1)
+    found = (_in_pixels(series, some, weights[:, some], level) for some in batches if some.size)
+    return sum(found, np.zeros((len(level), 2)))
+
+
+def _in_pixels(series: Series, used: Array, weights: Image, level: Array) -> Array:
+    frames, weights = series.frames, np.broadcast_to(weights, (len(level), len(used)))
+    usual, found = np.maximum(series.mean[used], 0), np.zeros((len(level), 2))
     for run, estimator in frames.classes:
         signal = series.photons[run, used] * np.float32(estimator.gain) + estimator.dark_mean
         edges = edges_of(piece_of := labels_of(frames.edges)[run])

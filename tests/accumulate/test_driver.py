@@ -36,11 +36,12 @@ def test_bins_hold_their_own_frames(bin_frames, chunk_frames, threads, streamed)
         np.testing.assert_array_equal(signal, expected[number])
 
 
-@pytest.mark.parametrize(("method", "bin_frames"), [("unbiased", 7), ("full_posterior", 3)])
+@pytest.mark.parametrize(("method", "bin_frames"), [("unbiased", 4), ("full_posterior", 3)])
 def test_a_light_curve_keeps_only_its_own_pixels(method, bin_frames, monkeypatch):
-    # Chunks of five frames, so that bins of seven lie across threads.
+    # Chunks of five frames, so that bins lie across threads.
     monkeypatch.setattr(runner, "_SAMPLES_PER_CHUNK", 5 * 96**2)
-    monkeypatch.setattr("emccdproc.calibration.calibrate.head_length", lambda shape: 10)
+    monkeypatch.setattr("emccdproc.products.light_curve.head_length", lambda shape: 10)
+    monkeypatch.setattr("emccdproc.photometry.plan._SEGMENT_FRAMES", 60)
     cube = simulate_frames(even(0.1, 96), PAPER, 100 * bin_frames, rng=1).data
     options = {"start": "2026-03-01", "cycle": 1, "method": method, "threads": 2}
 

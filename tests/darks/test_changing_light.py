@@ -12,6 +12,7 @@ TIME = np.arange(300)
 
 @pytest.mark.parametrize("camera", [HIGH, LOW])
 @pytest.mark.parametrize(("sky", "dusk"), [(0.3, 2), (1, 3), (8, 12), (15, 10)])
+@pytest.mark.statistical
 def test_the_gain_and_the_trail_are_found_at_dusk(camera, sky, dusk):
     light = per_frame(sky + dusk * np.exp(-TIME / 70)) * even(1, 96)
     model = emccd_dark_fit(camera.expose(light, smear=smear_of([0.2], axis=0)), lit=True)
