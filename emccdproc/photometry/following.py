@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from emccdproc._utils import Array, Mask, Shifts
+from emccdproc.accumulate.geometry import Flat
 from emccdproc.accumulate.runner import block_length
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.stack import Stack
@@ -27,7 +28,7 @@ _LONGEST_STRETCH = 2**15
 
 def follow(
     stack: Stack, calibration: Calibration, stars: Array, radii: Array, always: bool,
-    report: Callable[[int], object],
+    report: Callable[[int], object], flat: Flat | None = None,
 ) -> Track:  # fmt: skip
     """
     Return where the apertures belong in each frame, by the brightest of the ``stars`` in them.
@@ -36,7 +37,7 @@ def follow(
     """
     given = Track.as_given(stack)
     with closing(WindowReader(stack, block_length(stack.shape))) as reader:
-        cutter = Cutter(reader, calibration, given.offsets)
+        cutter = Cutter(reader, calibration, given.offsets, flat)
         sighting, drifted_in = first_sighting(cutter, np.asarray(stars, float), radii, report)
         if sighting is None:
             report(len(given.lost))

@@ -1,13 +1,15 @@
 """Windows round the guide stars, in photons above the sky and free of spikes."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._utils import Array, Positions, Shifts
+from emccdproc._utils import Array, Image, Positions, Shifts
 from emccdproc._utils.significance import critical_sigmas
+from emccdproc.accumulate.geometry import Flat
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.windows import WindowReader
 
@@ -26,6 +28,8 @@ _LEAST_POWER = 0.1
 # Light under the filter adds this much variance for each unit of score, over the filter's width.
 # It is 4 / (3 sqrt(pi)), for a Gaussian star and an excess noise factor of 2 in variance.
 _SHOT = 0.752
+# A pixel is taken to have at least this response, since its noise is scaled up with its light.
+_LEAST_RESPONSE = 0.5
 
 
 def shot_noise(width: float) -> float:
@@ -134,6 +138,16 @@ class Cutter:
     reader: WindowReader
     calibration: Calibration
     given: Shifts
+    flat: Flat | None = None
+
+    @functools.cached_property
+    def per_adu(self) -> Image:
+        """The photons of one ADU in each pixel. Without the flat, its bumps pass for stars."""
+        scale = np.float32(1 / self.calibration.grid.noise.gain)
+        if self.flat is None:
+            return np.broadcast_to(scale, self.calibration.hot.shape)
+        response = np.maximum(self.flat.layers[0], _LEAST_RESPONSE)
+        return np.where(self.flat.valid, scale / response, np.nan).astype(np.float32)
 
     @property
     def dark_noise(self) -> float:
@@ -174,7 +188,7 @@ class Cutter:
             for windows, chunk in zip(light, chunks, strict=True):
                 windows[chunk.index[0] - start :][: len(chunk)] = calibration.samples(chunk)
         light -= zeros
-        light *= np.float32(1 / calibration.grid.noise.gain)
+        light *= self.per_adu[at]
         for windows in light:
             if np.isnan(windows.min()):
                 fill_gaps(windows)

@@ -34,7 +34,7 @@ _JUMP_ODDS = 5
 _TRANSPARENCIES = np.geomspace(0.02, 8, 34)
 # Seeing and the flat change a star's score by about this share, and thin cloud all stars' scores.
 _UNSTEADY = 0.25
-# The flat is not known here. Its bumps change the sky by about this share, and do not move.
+# The flat may not be known. Its bumps change the sky by about this share, and do not move.
 _UNEVEN = 0.04
 # These are the chances that a star changes by any amount. Given stars are watched because they do.
 _GUIDE_CHANGES, _STAR_CHANGES = 0.05, 1e-3
@@ -135,7 +135,7 @@ def _scores(
         moves = np.rint(origin - cutter.given[chunk.index]).astype(int)
         for move in np.unique(moves, axis=0):
             samples = calibration.samples(chunk[(moves == move).all(axis=1)])
-            light = (samples - zero) / np.float32(calibration.grid.noise.gain)
+            light = (samples - zero) * cutter.per_adu
             if np.isnan(light.min()):
                 fill_gaps(light)
             # In the sum, the sky would hide how sharp a cosmic ray is.

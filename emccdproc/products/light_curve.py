@@ -118,7 +118,7 @@ def light_curve(
         length = max(_HEAD_SAMPLES // math.prod(stack.shape), _HEAD_FRAMES)
         calibration = calibrate_stack(stack, options, length=min(length, head_length(stack.shape)))
         first, runner = (runner, runner) if tracking is False else runner.in_halves()
-        found = _tracked(stack, calibration, layout, tracking, first)
+        found = _tracked(stack, calibration, layout, geometry.flat, tracking, first)
         if shifts is None and not found.followed:
             stack.mapped(Dithering(ALIGN))
         schedule = Schedule.of(stack, bin_frames, options.model.exposure)
@@ -149,13 +149,14 @@ def _check_track(track: Any) -> bool | None:
 
 
 def _tracked(
-    stack: Stack, calibration: Calibration, layout: Layout, tracking: bool | None, runner: Runner
-) -> Track:
+    stack: Stack, calibration: Calibration, layout: Layout, flat: Flat | None,
+    tracking: bool | None, runner: Runner,
+) -> Track:  # fmt: skip
     if tracking is False:
         return Track.as_given(stack)
     radii = np.array([star.radius for star in layout.stars])
     report = functools.partial(runner.report, n_frames=stack.n_frames)
-    track = follow(stack, calibration, layout.positions, radii, bool(tracking), report)
+    track = follow(stack, calibration, layout.positions, radii, bool(tracking), report, flat)
     if track.drifted_in:
         warn(
             f"A star drifts into an aperture of {stack.name} that was empty at first. It may not "

@@ -195,6 +195,13 @@ def test_positions_from_the_middle_of_a_long_drift():
         curve_of(frames, HIGH, 20, background=RING)
 
 
+def test_a_bump_of_the_flat_is_no_guide():
+    flat = 1 + 0.2 * np.cos(np.hypot(*(np.indices(SHAPE) - 12)) / 1.5)
+    light = 5 + per_frame(np.where(np.arange(400) < 200, 150, 0)) * STAR
+    curve = curve_of(HIGH.expose(light * flat), HIGH, 20, background=RING, flat=flat)
+    assert curve["flag"].tolist() == [""] * 10 + ["lost"] * 10
+
+
 def test_a_sky_that_all_stars_share_is_in_the_errors_once():
     frames, patch = HIGH.expose(1 + pair(60, 60), 1500), CircularAperture((27, 12), 3)
     curve = curve_of(frames, HIGH, 5, background=patch, comparison=OTHER)
