@@ -10,8 +10,8 @@ from emccdproc._utils.significance import critical_sigmas
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.cli.first_image import first_image, most_frames
 from emccdproc.io.stack import Stack
+from emccdproc.photometry.profile import FWHM_PER_SIGMA
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: So many frames average the speckles. More are taken only if need be, since drift widens a star.
 _FIRST_FRAMES, _MORE = 16, 4
 #: The radii of the windows that are tried in turn, for stars of up to 64 pixels FWHM.
@@ -57,7 +57,7 @@ def _measured(image: Image, star: Array) -> tuple[float, float]:
             clear = peak > critical_sigmas(image.size) * errors[0] and errors[1] < _PRECISION * fwhm
             least = _LEAST_FWHM * reach / _REACHES[0]
             if clear and fwhm > least and math.hypot(*centre) < max(_MISS, fwhm):
-                return 2 * math.pi * peak * (fwhm / _FWHM_PER_SIGMA) ** 2, float(fwhm)
+                return 2 * math.pi * peak * (fwhm / FWHM_PER_SIGMA) ** 2, float(fwhm)
             # A clear fit that is refused is of something else. A vague one may be of a wide star.
             if clear or reach >= max(image.shape):
                 break
@@ -69,7 +69,7 @@ def _fitted(x: Array, y: Array, light: Array, reach: float) -> tuple[Array, Arra
 
     def residuals(values: Array) -> Array:
         peak, fwhm, x0, y0, sky = values
-        squares = ((x - x0) ** 2 + (y - y0) ** 2) * (_FWHM_PER_SIGMA / fwhm) ** 2
+        squares = ((x - x0) ** 2 + (y - y0) ** 2) * (FWHM_PER_SIGMA / fwhm) ** 2
         return peak * np.exp(-squares / 2) + sky - light
 
     low = np.array([0, _LEAST_FWHM / 2, -reach, -reach, -np.inf])

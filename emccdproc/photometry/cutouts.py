@@ -33,15 +33,15 @@ class Cutouts(NamedTuple):
     ) -> Self:
         """Cut them from a chunk, given its usable ``samples``."""
         calibration, moves = plan.calibration, plan.moves[chunk.index]
-        each, zeros = np.arange(len(chunk)), levels.zero.astype(np.float32)
+        zeros = levels.zero.astype(np.float32)
         ready, left, pattern = calibration.baseline.for_kernels(samples, zeros)
         signals = [
-            cut(ready, each, left, pattern, plan.skipped, region.corner + moves, region.shape)
+            cut(ready, left, pattern, plan.skipped, region.corner + moves, region.shape)
             for region in plan.layout.regions
         ]
         bare = pattern._replace(offsets=np.zeros_like(pattern.offsets), taps=0 * pattern.taps)
         raw = [
-            cut(samples, each, 0 * zeros, bare, plan.skipped, star.corner + moves, star.shape)
+            cut(samples, 0 * zeros, bare, plan.skipped, star.corner + moves, star.shape)
             for star in plan.layout.stars
         ]
         longer = np.nan_to_num(chunk.exposure - (calibration.exposure or 0.0))

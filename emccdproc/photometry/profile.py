@@ -10,11 +10,11 @@ from emccdproc._utils import Array, Image, PerFrame, Positions, Shape
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc._utils.smoothing import smoothed
 
-_FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 #: The variance that a pixel's own width adds to a star's.
 _PIXEL = 1 / 12
 #: The variance of a star of three pixels, which is assumed until one is measured.
-USUAL_WIDTH = (3 / _FWHM_PER_SIGMA) ** 2 + _PIXEL
+USUAL_WIDTH = (3 / FWHM_PER_SIGMA) ** 2 + _PIXEL
 # No window is narrower than a star of about one pixel.
 _NARROWEST = 0.3
 # A window settles to a hundredth in fewer rounds than these.
@@ -146,7 +146,7 @@ def full_widths(references: list[Reference], width: float) -> PerFrame:
     seen = _ratio(references, moment, window)[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         own = np.where(seen < width, seen * width / (width - seen), np.nan)
-        return _FWHM_PER_SIGMA * np.sqrt(own - _PIXEL)
+        return FWHM_PER_SIGMA * np.sqrt(own - _PIXEL)
 
 
 def optimal_weights(

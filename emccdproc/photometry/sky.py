@@ -7,6 +7,7 @@ from emccdproc._utils import Array, Image, Mask
 from emccdproc._utils.arrays import box_filter
 from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas
 from emccdproc.photometry.series import Series
+from emccdproc.photometry.stamps import mirrored
 
 # Stars are sought in squares of this side, and their wings reach so far beyond what shows of them.
 _SIDE, _WINGS = 3, 2
@@ -32,11 +33,10 @@ def sky_weights(sky: Series) -> tuple[Array, bool]:
     radii = np.hypot(*(np.indices(region.shape) - region.centre[:, None, None])) * is_annulus
     stars = stars_in(mean, samples, shares > 0, radii, sky.frames.dark_variance)
     outside = sky.usual_map(sky.frames.plan.response).reshape(region.shape) == 0
-    missing, middle = (stars | outside) & (shares > 0), np.rint(2 * region.centre).astype(int)
+    missing = (stars | outside) & (shares > 0)
     if not (is_annulus and missing.any()):
         return (shares * ~stars).ravel(), False
-    y, x = (np.clip(middle[a] - np.arange(n), 0, n - 1) for a, n in enumerate(region.shape))
-    balanced = shares * ~(missing | missing[y][:, x])
+    balanced = shares * ~(missing | mirrored(missing, region.centre))
     if np.sum(balanced, where=samples > 0) >= _LEAST_SHARE * shares.sum():
         return balanced.ravel(), False
     return (shares * ~stars).ravel(), bool(np.any(outside & missing))

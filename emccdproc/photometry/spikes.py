@@ -13,6 +13,7 @@ from scipy import ndimage
 from emccdproc._utils import Array, Cube, Image, Mask
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.calibration.bad_frames import LONG_NIGHT
+from emccdproc.photometry.stamps import mirrored
 
 # A star has about a hundred samples in each frame.
 _CLEAR = critical_sigmas(100 * LONG_NIGHT)
@@ -47,8 +48,7 @@ def spikes_in(
         (centre, sharpest), side = peak, _MIRROR_IF_SEEN
     else:
         sharpest, side = peak[1], _MIRROR_IF_GIVEN
-    middle = np.rint(2 * centre).astype(int)
-    core = tuple(slice(at - 1, at + 2) for at in middle // 2)
+    core = tuple(slice(at - 1, at + 2) for at in np.rint(2 * centre).astype(int) // 2)
 
     def over(light: Cube, bound: Cube) -> Cube:
         # In these units amplified light has a deviation of one.
@@ -62,8 +62,7 @@ def spikes_in(
         return sigmas
 
     def lopsided(light: Cube) -> Cube:
-        y, x = (np.clip(middle[a] - np.arange(n), 0, n - 1) for a, n in enumerate(mean.shape))
-        opposite = np.nan_to_num(light[:, y][:, :, x], nan=np.inf)
+        opposite = np.nan_to_num(mirrored(light, centre), nan=np.inf)
         opposite = ndimage.maximum_filter(opposite, (1, side, side))
         # A flare makes the star's own jitter clearer by the root of its brightness.
         flare = np.nansum(light[:, *core], axis=(1, 2)) / max(float(mean[core].sum()), 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, FrameNumbers, Image, PerFrame, Positions, Shape
+from emccdproc._utils import Array, Cube, Image, PerFrame, Positions, Shape
 from emccdproc._utils.compile import borrowing
 from emccdproc.accumulate.flagged import Places
 from emccdproc.bias.baseline import BiasPattern
@@ -10,27 +10,27 @@ from emccdproc.bias.trail import KERNEL_TAPS
 
 
 def cut(
-    samples: Cube, frames: FrameNumbers, zeros: PerFrame, pattern: BiasPattern, skipped: Image,
-    corners: Positions, shape: Shape,
+    samples: Cube, zeros: PerFrame, pattern: BiasPattern, skipped: Image, corners: Positions,
+    shape: Shape,
 ) -> Image:  # fmt: skip
     """
-    Return a flattened stamp of each of some ``frames``, without its zero, offsets and trail.
+    Return a flattened stamp of each frame, without its zero, offsets and trail.
 
     A sample is NaN if it is missing, ``skipped`` or off the detector.
     """
-    stamps = np.empty((len(frames), *shape), np.float32)
+    stamps = np.empty((len(samples), *shape), np.float32)
     corners = np.ascontiguousarray(corners, np.int64)
-    _cut(samples, frames, zeros.astype(np.float32), pattern, skipped, corners, stamps)
-    return stamps.reshape(len(frames), -1)
+    _cut(samples, zeros.astype(np.float32), pattern, skipped, corners, stamps)
+    return stamps.reshape(len(samples), -1)
 
 
 @borrowing
 def _cut(
-    samples: Cube, frames: FrameNumbers, zeros: PerFrame, pattern: BiasPattern, skipped: Image,
-    corners: Positions, stamps: Cube,
+    samples: Cube, zeros: PerFrame, pattern: BiasPattern, skipped: Image, corners: Positions,
+    stamps: Cube,
 ) -> None:  # fmt: skip
     (offsets, taps, direction), (_, height, width) = pattern, samples.shape
-    for n in range(len(frames)):
+    for n in range(len(samples)):
         zero, left = zeros[n], corners[n, 1]
         for row in range(stamps.shape[1]):
             y, out = corners[n, 0] + row, stamps[n, row]
@@ -38,7 +38,7 @@ def _cut(
                 out[column] = np.nan
             if not 0 <= y < height:
                 continue
-            raw, offset, skip = samples[frames[n], y], offsets[y], skipped[y]
+            raw, offset, skip = samples[n, y], offsets[y], skipped[y]
             start, stop = max(left, 0), min(left + len(out), width)
             for x in range(start, stop):
                 out[x - left] = np.nan if skip[x] else np.float32(raw[x]) - zero - offset[x]
@@ -60,6 +60,15 @@ def cut_map(image: Image, corners: Positions, shape: Shape) -> Image:
     inside = (rows == near_rows)[:, :, None] & (columns == near_columns)[:, None]
     stamps = np.where(inside, image[near_rows[:, :, None], near_columns[:, None]], np.nan)
     return stamps.astype(np.float32).reshape(len(corners), -1)
+
+
+def mirrored(images: Array, centre: Array) -> Array:
+    """Return what lies opposite each pixel about a ``centre``, or else the nearest at the edge."""
+    y, x = (
+        np.clip(round(2 * at) - np.arange(size), 0, size - 1)
+        for at, size in zip(centre.tolist(), images.shape[-2:], strict=True)
+    )
+    return images[..., y[:, None], x]
 
 
 def in_stamps(places: Places, corners: Positions, shape: Shape) -> tuple[Array, Array]:

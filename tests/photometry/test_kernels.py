@@ -26,8 +26,8 @@ def test_cut(dtype, trail, shape, rng):
         samples[rng.random(samples.shape) < 0.1] = np.nan
     baseline = Baseline(0.0, rng.normal(0, 3, shape).astype(np.float32), trail)
     zeros, skipped = rng.normal(400, 5, 40), rng.random(shape) < 0.1
-    corners, frames = rng.integers(-12, 24, (40, 2)), np.arange(40)
-    stamps = cut(read_only(samples), frames, zeros, baseline.pattern, skipped, corners, (7, 9))
+    corners = rng.integers(-12, 24, (40, 2))
+    stamps = cut(read_only(samples), zeros, baseline.pattern, skipped, corners, (7, 9))
     expected = twins.cut(baseline.subtract(read_only(samples), zeros), skipped, corners, (7, 9))
     np.testing.assert_allclose(stamps, expected, atol=1e-3)
 
