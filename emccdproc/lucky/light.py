@@ -69,7 +69,8 @@ class Light:
         rows, columns = map(slice, starts, stops)
         target = windows[:, *map(slice, starts - corner, stops - corner)]
         if (calibration := self.calibration) is None:
-            np.subtract(run.samples[:, rows, columns], np.float32(self.sky), out=target)
+            zeros = (run.levels.zero + self.sky).astype(np.float32)[:, None, None]
+            np.subtract(run.samples[:, rows, columns], zeros, out=target)
             return windows
         # A trail runs along the rows, so they are cleaned whole.
         baseline = replace(calibration.baseline, offsets=calibration.baseline.offsets[rows])
