@@ -96,8 +96,12 @@ class Geometry:
         """Return the whole-pixel (dy, dx) and the plane of each frame."""
         if chunk.shifts is None:
             return np.zeros((len(chunk), 2), np.int64), np.zeros(len(chunk), np.int64)
+        return self.split(chunk.shifts)
+
+    def split(self, shifts: Shifts) -> tuple[Shifts, PerFrame]:
+        """Return the whole pixels and the plane of each (dy, dx)."""
         # A frame that is moved right off the image adds nothing, however far it goes.
-        shifts = np.clip(chunk.shifts, np.negative(self.shape), self.shape)
+        shifts = np.clip(shifts, np.negative(self.shape), self.shape)
         steps = np.floor(shifts * self.upsample + 0.5).astype(np.int64, order="C")
         whole, phase = np.divmod(steps, self.upsample)
         return whole, phase[:, 0] * self.upsample + phase[:, 1]

@@ -11,7 +11,7 @@ from emccdproc.camera.model import EMCCDModel, ModelOrPath, check_model
 
 CORRECTIONS = (
     "level", "overscan", "bias_structure", "trail", "hot_pixels", "cosmic_rays", "saturation",
-    "gain_drift", "dark_current", "flicker", "cic_gradient", "bad_frames",
+    "gain_drift", "dark_current", "flicker", "cic_gradient", "bad_frames", "false_core",
 )  # fmt: skip
 
 

@@ -69,6 +69,7 @@ CARDS = {
     "EMNMEAS": "frames measured",
     "EMALIGN": "how frames were aligned",
     "EMQUAL": "how frames were ranked",
+    "EMCORE": "[electron] false core taken off the guide's peak",
     "EMBINLEN": "frames in each bin",
     "EMTRACK": "apertures: followed, fixed or off",
     "EMWEIGHT": "how an aperture's pixels were weighted",

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import ndimage
@@ -47,20 +48,29 @@ class Sample:
         """The frames' places in the stack."""
         return np.concatenate([run.numbers for run in self.runs])
 
+    def lengthened(self, stack: Stack, length: int) -> Self:
+        """Return the sample of more frames, which are seen as these are."""
+        runs = _first_runs(stack, self.light, length)
+        return replace(self, runs=runs, offsets=[self.drift(run) for run in runs])
 
-def sample_of(stack: Stack, calibration: Calibration | None, length: int | None = None) -> Sample:
-    """Read so many first frames, or as many as are calibrated on."""
-    length = min(length or head_length(stack.shape), MOST_FRAMES)
-    if calibration is None:
+
+def _first_runs(stack: Stack, light: Light, length: int) -> list[Run]:
+    if (calibration := light.calibration) is None:
         head = stack.head(length)
     else:
         head = first_frames(stack, length, calibration.grid.noise, calibration.baseline.zero)
-    light, log = Light(calibration), LogSummary()
-    if not (runs := list(light.runs(with_repeats(head, None), log))):
+    if not (runs := list(light.runs(with_repeats(head, None), log := LogSummary()))):
         raise ValueError(
             f"The first frames of {stack.first.name} are all bad: {log.description}. Leave them "
             "out."
         )
+    return runs
+
+
+def sample_of(stack: Stack, calibration: Calibration | None, length: int | None = None) -> Sample:
+    """Read so many first frames, or as many as are calibrated on."""
+    light = Light(calibration)
+    runs = _first_runs(stack, light, min(length or head_length(stack.shape), MOST_FRAMES))
     first = light.windows(runs[0], np.zeros(2, int), stack.shape)
     light = replace(light, sky=_sky(first))
     margin = _noise_margin(first, light)

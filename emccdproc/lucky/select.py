@@ -13,7 +13,9 @@ from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.methods import METHODS
 from emccdproc.io.parser import open_stack
 from emccdproc.io.stack import Stack
-from emccdproc.lucky.measure import GuideOptions, measure
+from emccdproc.lucky.choice import choose_guide
+from emccdproc.lucky.measure import measure
+from emccdproc.lucky.options import Guiding
 from emccdproc.lucky.table import check_keep, frame_table
 
 
@@ -66,11 +68,12 @@ def select_frames(
     EMCCDWarning
         If the guide is too faint to follow, or frames are bad.
     """
-    keep, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
+    keep = check_keep(keep)
     options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
     runner, stack = Runner(threads, progress, client), open_stack(frames, partial=partial)
-    calibration = lucky_calibration(stack, options)
-    return frame_table(measure(stack, calibration, guiding, runner), keep, quality)
+    guiding = Guiding.checked(stack.shape, guide, align, quality, core_fwhm)
+    chosen = choose_guide(stack, lucky_calibration(stack, options), guiding)
+    return frame_table(measure(stack, chosen, quality, runner), keep, guiding, chosen.guide.name)
 
 
 def lucky_options(

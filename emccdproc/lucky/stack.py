@@ -15,7 +15,10 @@ from emccdproc.camera.model import ModelOrPath
 from emccdproc.io.belonging import unit_of
 from emccdproc.io.parser import open_stack
 from emccdproc.io.provenance import check_add_keyword
-from emccdproc.lucky.measure import GuideOptions, measure
+from emccdproc.lucky.choice import choose_guide
+from emccdproc.lucky.core_removal import without_false_core
+from emccdproc.lucky.measure import measure
+from emccdproc.lucky.options import Guiding
 from emccdproc.lucky.plain import shift_and_add
 from emccdproc.lucky.select import lucky_calibration, lucky_options
 from emccdproc.lucky.table import check_keep, checked_table, frame_table, shifts_of
@@ -76,16 +79,19 @@ def lucky_stack(
     >>> image.meta["NCOMBINE"], bool(image.data.max() > 50 * 20)
     (50, True)
     """
-    fraction, guiding = check_keep(keep), GuideOptions(guide, align, quality, core_fwhm)
+    fraction, chosen = check_keep(keep), None
     check_add_keyword(add_keyword)
     options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
     runner, opened = Runner(threads, progress, client), open_stack(frames, partial=partial)
+    guiding = Guiding.checked(opened.shape, guide if table is None else None, align, quality, core_fwhm)
     geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat, opened))
     with opened.rereadable() as stack:
         assert stack.n_frames is not None
         calibration = lucky_calibration(stack, options)
         if table is None:
-            table = frame_table(measure(stack, calibration, guiding, runner), fraction, quality)
+            chosen = choose_guide(stack, calibration, guiding)
+            found = measure(stack, chosen, quality, runner)
+            table = frame_table(found, fraction, guiding, chosen.guide.name)
         else:
             table = checked_table(table, stack, None if keep is _TENTH else fraction)
         wanted = np.sort(np.asarray(table["frame"][table["kept"]]))
@@ -95,6 +101,7 @@ def lucky_stack(
         else:
             job = job_for(moved, runner, method, calibration, geometry)
             result, unit = job.count(wanted=wanted), u.electron
+            result = without_false_core(result, stack, table, calibration, runner, chosen)
     cards = {key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")}
     cards.update(EMKEEP=len(wanted) / stack.n_frames, EMNMEAS=stack.n_frames)
     if calibration is not None:

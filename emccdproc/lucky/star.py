@@ -1,213 +1,156 @@
-"""Following a guide star by its brightest speckle."""
+"""The guides that are one star or a pair, and are followed by their brightest speckle."""
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, Positions
-from emccdproc.lucky.windows import (
-    brightest,
-    clean_windows,
-    cutouts,
-    fit_peaks,
-    gaussian,
-    long_exposure,
-    smoothed,
-)
+from emccdproc._utils import Array, Cube, Image, Positions
+from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas
+from emccdproc.lucky.guide import PAIR, STAR, Guide, within
+from emccdproc.lucky.pair import LEAST_RATIO, TAPS, fitted_pair, second_core, tap_weights
+from emccdproc.lucky.scene import Scene, batches, moved
+from emccdproc.lucky.windows import brightest, detail_of, fit_peaks
 
-_LEAST_SEARCH = 20
-_MOST_MOVES = 4
-
-
-@dataclass(frozen=True)
-class GuideMeasurement:
-    """The target in some frames: where, how sharp, how bright, and a window on it."""
-
-    position: Positions
-    peak: PerFrame
-    flux: PerFrame
-    #: The flux of all that was searched.
-    surroundings: PerFrame
-    windows: Cube
+# The guide is sought this far at least, in pixels, and its flux is summed this far at least.
+_LEAST_SEARCH, _LEAST_RADIUS = 20, 6
+# Both reach so many half widths of the long exposure, which hold most of the light.
+_WIDTHS = 2
+# In a crowd the patch of light is no one star's. No seeing disc is wider than this share of a frame.
+_WIDEST_SHARE = 1 / 6
+# The widths of filter, in pixels, that suit from two to twelve pixels per lambda/D.
+_NARROWEST, _WIDEST = 0.8, 5.0
+# The lags that show the fall of the widest core, and how far it must ease to have ended.
+_LAGS, _EASED = 16, 0.9
+#: Light that is smooth over so many widths of the core is halo.
+HALO_WIDTHS = 3
+# A template ends where it has fallen to this, so that most samples do not touch it.
+_FAINTEST = 0.01
 
 
-@dataclass(frozen=True)
-class StarTracker:
-    """Looks in a box for the peak of a filter matched to the core."""
+def autocorrelation(windows: Cube, lags: Array) -> Array:
+    """Return it by lag and frame, down the columns, which a trail does not touch."""
+    flat, width = windows.reshape(len(windows), -1), windows.shape[2]
+    return np.array([np.vecdot(flat[:, n:], flat[:, :-n]) for n in lags * width], float)
 
-    centre: Positions
-    #: Half the height and width of the box, and half the side over which flux is summed.
-    search: Array
-    radius: int
-    sigma: float
-    noise_margin: float
-    #: Whether the box may follow the star, and whether it may grow to find it.
-    moves: bool
-    grows: bool
-    typical_peak: float = math.inf
-    typical_flux: float = 0.0
-    #: A companion is added onto the star, so that the pair always outshines either part.
-    companion: tuple[int, int] = (0, 0)
-    companion_weight: float = 0.0
 
-    name = "star"
-
-    def __call__(self, frames: Cube, index: FrameNumbers | None = None) -> GuideMeasurement:
-        every = np.arange(len(frames))
-        centres = np.tile(self.centre, (len(frames), 1))
-        found = self._search(frames, every, centres, self.search)
-        search = self.search
-        for _ in range(_MOST_MOVES if self.moves else 0):
-            lost = found.flux < 0.4 * self.typical_flux
-            off_centre = (np.abs(found.position - centres) > 0.7 * self.search).any(axis=1) & ~lost
-            centres[off_centre] = np.rint(found.position[off_centre])
-            self._search_again(frames, found, every[off_centre], centres, self.search)
-            growing = self.grows and lost.any() and (search < frames.shape[1:]).any()
-            if growing:
-                search = np.minimum(3 * search, frames.shape[1:])
-                for frame in every[lost]:
-                    self._search_again(frames, found, every[[frame]], centres, search)
-            if not (growing or off_centre.any()):
-                break
-        return found
-
-    def _search_again(
-        self, frames: Cube, found: GuideMeasurement, chosen: FrameNumbers, centres: Positions,
-        search: Array,
-    ) -> None:  # fmt: skip
-        if chosen.size:
-            again = self._search(frames, chosen, centres[chosen], search)
-            if search is not self.search:
-                again.surroundings[:] = np.nan
-            for name, values in vars(again).items():
-                getattr(found, name)[chosen] = values
-
-    def boxes(self, frames: Cube, chosen: FrameNumbers, centres: Positions, half: Array) -> Cube:
-        """Return the cleaned boxes around ``centres``, with the companion added."""
-        height, width = (2 * half + 1).tolist()
-
-        def box(offset: tuple[int, int]) -> Array:
-            windows = cutouts(frames, chosen, centres - half + offset, height, width)
-            return clean_windows(windows, self.noise_margin, self.typical_peak)
-
-        if not self.companion_weight:
-            return box((0, 0))
-        return box((0, 0)) + np.float32(self.companion_weight) * box(self.companion)
-
-    def _search(
-        self, frames: Cube, chosen: FrameNumbers, centres: Positions, search: Array
-    ) -> GuideMeasurement:
-        half, side = search + self.radius, 2 * self.radius + 1
-        boxes = self.boxes(frames, chosen, centres, half)
-        filtered = smoothed(boxes, gaussian(self.sigma))
-        places = brightest(filtered, self.radius)
-        positions, peaks = fit_peaks(filtered, places)
-        windows = cutouts(boxes, np.arange(len(boxes)), places - self.radius, side, side)
-        flux = windows.sum(axis=(1, 2), dtype=float)
-        surroundings = boxes.sum(axis=(1, 2))
-        return GuideMeasurement(positions + centres - half, peaks, flux, surroundings, windows)
-
-    def signal_fraction(self, frames: Cube) -> float:
-        """
-        Return how much of the peaks that it follows is light, and not noise.
-
-        The peak is found on the black squares of a chessboard, and checked on the white.
-        """
-        centres = np.rint(self(frames).position).astype(np.int64)
-        each = np.arange(len(frames))
-        boxes = self.boxes(frames, each, centres, self.search)
-        black = np.indices(boxes.shape[1:]).sum(axis=0) % 2 == 0
-        # A narrower filter would see the chessboard itself.
-        taps = gaussian(max(self.sigma, 0.9))
-        halves = [smoothed(boxes * colour, taps) for colour in (black, ~black)]
-        seen = checked = 0.0
-        for first, second in (halves, halves[::-1]):
-            y, x = brightest(first).T
-            seen += first[each, y, x].sum()
-            checked += second[each, y, x].sum()
-        return float(checked / seen) if seen > 0 else 0.0
+def core_sigma(windows: Cube) -> float:
+    """Return the Gaussian width of the finest detail. The noise, at lag 0, is skipped."""
+    lags = np.arange(1, min(_LAGS, windows.shape[1] // 2))
+    if lags.size <= 2:
+        return 1.0
+    fall = -np.diff(autocorrelation(windows, lags).sum(axis=1))
+    # Speckles make a first steep fall, ahead of the slow one of the seeing disc.
+    eased = np.append(fall[1:] < _EASED * np.maximum.accumulate(fall)[:-1], True)
+    lag = lags[np.argmax(fall[: np.argmax(eased) + 1])] + 0.5
+    # A Gaussian's autocorrelation falls fastest at the root of two widths. An Airy core's is later.
+    return float(np.clip(0.85 * lag / math.sqrt(2), _NARROWEST, _WIDEST))
 
 
 def half_width(image: Image, centre: Positions) -> float:
     """Return the radius of a disc as large as the patch above half the value at ``centre``."""
     labels, _ = ndimage.label(image >= 0.5 * abs(image[tuple(centre)]))
     label = labels[tuple(centre)]
-    return math.sqrt(np.count_nonzero(labels == label) / math.pi) if label else 1.0
+    width = math.sqrt(np.count_nonzero(labels == label) / math.pi) if label else 1.0
+    return min(width, _WIDEST_SHARE * max(image.shape))
 
 
-def core_sigma(windows: Cube) -> float:
+def search_reach(width: float) -> int:
+    """Return how far speckles are sought from the middle of a long exposure of this half width."""
+    return max(_LEAST_SEARCH, round(_WIDTHS * width))
+
+
+class Star:
+    """The guide star, learnt from a scene: at ``position``, in a ``box``, or the brightest."""
+
+    def __init__(
+        self, scene: Scene, position: Array | None, box: tuple[slice, slice] | None,
+        sigma: float | None,
+    ) -> None:  # fmt: skip
+        self._scene, long = scene, scene.view.long_exposure
+        self._neighbours = np.zeros_like(long)
+        if position is not None:
+            self._centre, self._neighbours = _named(long, np.rint(position).astype(int))
+        else:
+            start = [0, 0] if box is None else [box[0].start, box[1].start]
+            self._centre = brightest(long[box or ...][None])[0] + start
+        self._own = long - self._neighbours
+        width = half_width(self._own, self._centre)
+        self._reach = np.minimum(search_reach(width), long.shape)
+        if box is not None:
+            low, high = np.array([(span.start, span.stop - 1) for span in box]).T
+            self._centre, self._reach = (low + high) // 2, (high - low + 1) // 2
+        self._radius = max(round(_WIDTHS * width), _LEAST_RADIUS)
+        self.sigma = sigma or core_sigma(scene.windows(self._guide(1.0)))
+        self._radius = max(self._radius, math.ceil(HALO_WIDTHS * self.sigma))
+
+    def guide(self) -> Guide:
+        """Return the star as a guide, or the pair if a companion could be taken for it."""
+        scene, single = self._scene, self._guide(self.sigma)
+        if (offset := second_core(*self._detail(single), self.sigma)) is None:
+            return single
+        around = self._guide(self.sigma, offset, 1.0)
+        offset, ratio = fitted_pair(scene, around, offset, self.sigma)
+        if ratio < LEAST_RATIO:
+            return single
+        for way in (offset, -offset):
+            if _at(self._neighbours, self._centre + way) > _at(self._own, self._centre):
+                return self._guide(self.sigma, way, 1 / ratio)
+        # The spectrum leaves the side open. The template that lies the right way fits better.
+        pairs = (self._guide(self.sigma, way, ratio) for way in (offset, -offset))
+        return max(pairs, key=lambda pair: scene.match(pair).peaks.sum())
+
+    def _guide(self, sigma: float, offset: Array | None = None, ratio: float = 0.0) -> Guide:
+        stars = np.outer(TAPS, [0, 0] if offset is None else offset)
+        # The flux is summed over the template, so that reaches far round the two real stars.
+        reach = np.where(np.isin(TAPS, (0, 1)), self._radius, HALO_WIDTHS * sigma)[:, None]
+        low = np.floor(stars - reach).min(axis=0).astype(int)
+        y, x = np.indices(np.ceil(stars + reach).max(axis=0).astype(int) + 1 - low)
+        cores = [np.exp(-((y - dy) ** 2 + (x - dx) ** 2) / (2 * sigma**2)) for dy, dx in stars - low]
+        template = np.tensordot(tap_weights(ratio), np.where(np.greater(cores, _FAINTEST), cores, 0), 1)
+        allowed, first = within(self._reach), self._centre - self._reach - 1
+        if ratio < 1 and self._neighbours.any():
+            own = np.array([self._own >= self._neighbours], np.float32)
+            allowed &= moved(own, np.zeros(1, int), first[None], allowed.shape)[0] > 0
+            allowed[tuple(self._reach + 1)] = True
+        templates = (template / template.clip(0).sum()).astype(np.float32)[None]
+        name = STAR if offset is None else PAIR
+        return Guide(name, templates, -low, first + low, allowed, self._scene.drifts)
+
+    def _detail(self, guide: Guide) -> tuple[Image, Image]:
+        """Return the cores in the stack that could rival the guide, and a draw of their noise."""
+        scene, every, reach = self._scene, np.arange(len(self._scene)), 2 * self._reach.max()
+        corners = scene.match(guide).places + guide.corner + guide.anchor - reach
+        halves = np.zeros((2, 2 * reach + 1, 2 * reach + 1), np.float32)
+        for half, frames in zip(halves, (every[::2], every[1::2]), strict=True):
+            for some in batches(len(frames), half.shape):
+                half += moved(scene.photons, frames[some], corners[frames[some]], half.shape).sum(0)
+        even, odd = detail_of(halves, self.sigma / 2, 2 * self.sigma)
+        return even + odd, even - odd
+
+
+def _at(image: Image, place: Array) -> float:
+    return float(ndimage.map_coordinates(image, np.reshape(place, (2, 1)), order=1)[0])
+
+
+def _named(long: Image, place: Array) -> tuple[Array, Image]:
     """
-    Return the Gaussian width of the finest detail, from the frames' autocorrelation.
+    Return the middle of the star that was named by a ``place``, and its brighter neighbours' light.
 
-    It runs down the columns, which a trail does not touch, and skips the noise at lag 0.
+    A star is the same when turned by half a circle. So what the far side of a neighbour lacks
+    belongs to another star, and if that is nothing, the place was a rough one for the neighbour.
     """
-    lags = np.arange(1, min(16, windows.shape[1] // 2))
-    if lags.size < 3:
-        return 1.0
-    fall: Array = -np.diff([np.vdot(windows[:, lag:], windows[:, :-lag]) for lag in lags])
-    # Speckles make a first steep fall, ahead of the slow one of the seeing disc.
-    steepest = int(np.argmax(np.append(fall[1:] < 0.9 * np.maximum.accumulate(fall)[:-1], True)))
-    lag = lags[np.argmax(fall[: steepest + 1])] + 0.5
-    return float(np.clip(0.85 * lag / math.sqrt(2), 0.8, 5.0))
-
-
-def star_tracker(
-    frames: Cube, noise_margin: float, position: Positions | None, region: Mask | None,
-    sigma: float | None,
-) -> StarTracker:  # fmt: skip
-    """Learn the guide star from some frames: at ``position``, in ``region``, or the brightest."""
-    mean = long_exposure(frames, noise_margin)
-    if position is not None:
-        centre = np.rint(position).astype(np.int64)
-    else:
-        centre = brightest((mean if region is None else np.where(region, mean, -np.inf))[None])[0]
-    width = min(half_width(mean, centre), max(mean.shape) / 6)
-    search = np.minimum(max(_LEAST_SEARCH, round(2.5 * width)), mean.shape)
-    if region is not None:
-        low, high = (reduce(np.argwhere(region), axis=0) for reduce in (np.min, np.max))
-        centre, search = (low + high) // 2, (high - low + 1) // 2
-    radius, moves = max(round(2 * width), 6), region is None
-    grows = moves and position is None
-    tracker = StarTracker(centre, search, radius, sigma or 1.0, noise_margin, moves, grows)
-    found = tracker(frames)
-    typical_peak = float(np.median(found.windows.max(axis=(1, 2))))
-    tracker = replace(tracker, typical_peak=typical_peak)
-    if sigma is None:
-        tracker = replace(tracker, sigma=core_sigma(tracker(frames).windows))
-    tracker = _with_companion(tracker, frames, mean)
-    return replace(tracker, typical_flux=max(float(np.median(tracker(frames).flux)), 0.0))
-
-
-def _with_companion(tracker: StarTracker, frames: Cube, mean: Image) -> StarTracker:
-    """Look in the aligned frames for a second star that could be taken for the first."""
-    centres = np.rint(tracker(frames).position).astype(np.int64)
-    reach = int(min(2 * tracker.search.max(), max(mean.shape)))
-    boxes = tracker.boxes(frames, np.arange(len(frames)), centres, np.array([reach, reach]))
-    aligned = boxes.mean(axis=0)[None]
-    narrow, wide = (smoothed(aligned, gaussian(tracker.sigma * k))[0] for k in (1, 3))
-    offsets = np.indices(narrow.shape) - reach
-    rings = np.rint(np.hypot(*offsets) * 2).astype(int)
-    detail = narrow - wide
-    core = detail[reach, reach]
-    # What is round, such as an Airy ring, is no companion.
-    ring_means = np.bincount(rings.ravel(), detail.ravel()) / np.bincount(rings.ravel()).clip(1)
-    detail -= ring_means[rings]
-    detail[rings < 5 * tracker.sigma] = 0
-    # If the alignment flips, half of the companion's light lies on the other side.
-    both = detail + np.maximum(detail[::-1, ::-1], 0)
-    y, x = brightest(detail[None])[0]
-    around = np.abs(rings - rings[y, x]) <= 4 * tracker.sigma
-    if core <= 0 or both[y, x] < max(0.3 * core, 8 * np.median(np.abs(both[around]))):
-        return tracker
-    offset = offsets[:, y, x]
-    # The companion lies on the side where the long exposure has light.
-    ahead, behind = (
-        ndimage.map_coordinates(mean, (tracker.centre + way * offset)[:, None], order=0)[0]
-        for way in (1, -1)
-    )
-    if detail[2 * reach - y, 2 * reach - x] > 0.1 * detail[y, x] and behind > ahead:
-        offset = -offset
-    weight = min(float(both[y, x] / core), 1.0)
-    return replace(tracker, companion=(int(offset[0]), int(offset[1])), companion_weight=weight)
+    tops = np.argwhere((long == ndimage.maximum_filter(long, 3)) & (long >= long[tuple(place)]))
+    distances, own = np.hypot(*(tops - place).T), long
+    for top in sorted(tops[distances <= 2 * _LEAST_SEARCH], key=lambda top: -long[tuple(top)]):
+        if own[tuple(top)] < own[tuple(place)]:
+            continue
+        middle = fit_peaks(own[None], top[None])[0][0]
+        turned = ndimage.affine_transform(own, [-1, -1], 2 * middle, order=1)
+        noise = SIGMA_PER_MEDIAN * np.median(np.abs(own - turned)[turned != 0])
+        rest = np.maximum(own - turned, 0)
+        if rest[tuple(place)] > max(critical_sigmas() * noise, own[tuple(place)] / 2):
+            own = rest
+        elif np.hypot(*(top - place)) <= search_reach(half_width(own, top)):
+            return top, long - own
+    return place, long - own

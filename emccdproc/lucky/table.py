@@ -4,25 +4,41 @@ import codecs
 import csv
 import io
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from emccdproc._utils import Array, Mask, PerFrame, Shifts, check_number
+from emccdproc._utils import Array, Mask, PerFrame, Positions, Shifts, check_number
 from emccdproc.io.formats.solis_settings import is_solis_text
 from emccdproc.io.provenance import package_version
 from emccdproc.io.stack import Stack
-from emccdproc.lucky.measure import Measurements
+from emccdproc.lucky.options import Guiding
 
 FORMAT_VERSION = 1
 _COLUMNS = ("frame", "quality", "dy", "dx", "kept")
+# With these and the column 'guide', the measuring can be retraced to undo the false core.
+_TRACES = ("y", "x", "drift_y", "drift_x")
+#: Holds the longest word for why a frame is left out.
+REASON = "U10"
 _TRUTH = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 # Tables have this since Solis text is read the right way round. The first release's lack it.
 _AXES = {"EMAXES": "detector"}
 _FITS_STARTS = (b"SIMPLE", b"\x1f\x8b", b"BZh")
 _REMEDY = "Pass a table from select_frames, saved as ECSV, CSV or FITS."
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Each frame's (y, x) and quality, which are NaN if it is of no use, and a word for why."""
+
+    position: Positions
+    drift: Positions
+    quality: PerFrame
+    reason: Array
+    n_dropped: int
 
 
 def check_keep(keep: Any) -> float:
@@ -40,19 +56,30 @@ def best(quality: PerFrame, keep: float) -> Mask:
     return kept & np.isfinite(quality)
 
 
-def frame_table(found: Measurements, keep: float, quality: Any) -> Table:
-    """Return the table of some measurements."""
+def frame_table(found: Measurements, keep: float, guiding: Guiding, chosen: str) -> Table:
+    """Return the table of some measurements, which were made on the ``chosen`` kind of guide."""
     seen = np.isfinite(found.quality)
     if not seen.any():
         raise ValueError("No frame has a quality. Check the guide, and any function of your own.")
     shifts = np.where(seen[:, None], found.position[seen].mean(axis=0) - found.position, 0.0)
     meta = {"EMFILE": "frames", "EMFORMAT": FORMAT_VERSION, "EMVERS": package_version()}
-    measure = "function" if callable(quality) else quality
-    meta.update(EMNMEAS=len(seen), EMALIGN=found.align, EMQUAL=measure, **_AXES)
+    meta.update(EMNMEAS=len(seen), EMALIGN=chosen, EMQUAL=guiding.measure, **_AXES)
     if found.n_dropped:
         meta.update(EMNDROP=found.n_dropped)
-    columns = [np.arange(len(seen)), found.quality, *shifts.T, best(found.quality, keep)]
-    return Table(columns, names=_COLUMNS, meta=meta)
+    kept = best(found.quality, keep)
+    columns = [np.arange(len(seen)), found.quality, *shifts.T, kept]
+    columns += [_reasons(found.reason, kept, "quality"), *found.position.T, *found.drift.T]
+    # A column, since a CSV file loses the metadata.
+    columns.append(np.full(len(seen), guiding.text(chosen).encode()))
+    return Table(columns, names=(*_COLUMNS, "reason", *_TRACES, "guide"), meta=meta)
+
+
+def _reasons(known: Array, kept: Mask, otherwise: str) -> Array:
+    return np.where(kept, "", np.where(known == "", otherwise, known))
+
+
+def _words(table: Table, name: str) -> Array:
+    return np.char.strip(np.ma.filled(np.ma.array(table[name]).astype(str), "")).view(np.ndarray)
 
 
 def _read(path: str | os.PathLike[str]) -> Table:
@@ -78,7 +105,7 @@ def _read(path: str | os.PathLike[str]) -> Table:
 
 
 def _without_decimal_commas(table: Table) -> Table:
-    numeric = [table[name] for name in _COLUMNS[:4] if name in table.colnames]
+    numeric = [table[name] for name in (*_COLUMNS[:4], *_TRACES) if name in table.colnames]
     texts = [np.ma.filled(column.astype(str), "nan") for column in numeric]
     # Beside decimal points, a comma parts thousands, and is left for the checks to refuse.
     if len(table) and not any("." in value for text in texts for value in text):
@@ -134,7 +161,26 @@ def checked_table(source: Any, stack: Stack, keep: float | None) -> Table:
     from_first_release = meta.get("EMFILE") == "frames" and not _AXES.keys() <= meta.keys()
     if from_first_release and is_solis_text(stack.first.header):
         dy, dx, meta = dx, dy, meta | _AXES
-    return Table([frame.astype(int), quality, dy, dx, kept], names=_COLUMNS, meta=meta)
+    checked = Table([frame.astype(int), quality, dy, dx, kept], names=_COLUMNS, meta=meta)
+    if "reason" in table.colnames:
+        otherwise = "user" if keep is None else "quality"
+        checked["reason"] = _reasons(_words(table, "reason"), kept, otherwise)
+    if {*_TRACES, "guide"} <= set(table.colnames):
+        checked.update({name: _numbers(table, name) for name in _TRACES})
+        checked["guide"] = np.char.encode(_words(table, "guide"), "ascii", "replace")
+    return checked
+
+
+def guide_text(table: Table) -> str | None:
+    """Return how the frames of a checked table were guided, unless the first release made it."""
+    if "guide" not in table.colnames:
+        return None
+    if len(texts := set(table["guide"][table["kept"]].tolist())) > 1:
+        raise ValueError(
+            "The table's frames were measured on different guides. Stack those of each guide on "
+            "their own, or pass skip='false_core'."
+        )
+    return str(texts.pop())
 
 
 def shifts_of(table: Table, n_frames: int) -> Shifts:

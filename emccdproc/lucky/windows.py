@@ -3,14 +3,17 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
-from emccdproc._utils import Array, Cube, FrameNumbers, Image, Positions
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, Positions, Shape
 from emccdproc._utils.compile import kernel
 
 # No optical image is this much brighter in a pixel than on both sides of it.
 _MAX_PIXEL_CONTRAST = np.float32(2.5)
 # Nor is any frame's peak this much higher than the typical one.
 _MAX_PEAK_RATIO = 5
+# A Gaussian is cut off at so many widths, where it has fallen to 1%.
+_REACH = 3.0
 
 
 @kernel
@@ -70,7 +73,7 @@ def despiked(windows: Cube, noise_margin: float) -> Cube:
 
 def gaussian(sigma: float) -> Array:
     """Return the taps of a Gaussian filter, which add to 1."""
-    reach = math.ceil(2.5 * sigma)
+    reach = math.ceil(_REACH * sigma)
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return (taps / taps.sum()).astype(np.float32)
 
@@ -122,8 +125,16 @@ def fit_peaks(images: Cube, places: Positions) -> tuple[Array, Array]:
     return positions, heights
 
 
-def long_exposure(frames: Cube, noise_margin: float) -> Image:
-    """Return a smooth mean image in which no single frame or pixel stands out."""
-    thirds = [np.nan_to_num(frames[start::3]).mean(axis=0) for start in range(min(len(frames), 3))]
-    clean = despiked(np.array(thirds, np.float32), noise_margin / math.sqrt(len(frames)))
-    return smoothed(np.median(clean, axis=0)[None], gaussian(2.0))[0]
+def window_of(image: Image, corner: Array, shape: Shape) -> Image:
+    """Return the window of an image from ``corner``, with its edges carried on outwards."""
+    spans = zip(corner, shape, image.shape, strict=True)
+    return image[np.ix_(*(np.clip(np.arange(n) + start, 0, size - 1) for start, n, size in spans))]
+
+
+def detail_of(images: Array, narrow: float, wide: float) -> Array:
+    """Return what lies between two scales, which are the widths of Gaussians in pixels."""
+    fine, coarse = (
+        ndimage.gaussian_filter(images, width, mode="nearest", truncate=_REACH, axes=(-2, -1))
+        for width in (narrow, wide)
+    )
+    return np.asarray(fine - coarse)

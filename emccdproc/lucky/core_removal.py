@@ -1,0 +1,86 @@
+"""From a table of frames, which may have been edited, to a stack without the false core."""
+
+from dataclasses import replace
+
+import numpy as np
+from astropy.table import Table
+
+from emccdproc._utils import Mask, PerFrame, warn
+from emccdproc.accumulate.runner import Runner
+from emccdproc.calibration.calibrate import Calibration
+from emccdproc.io.stack import Stack
+from emccdproc.lucky.choice import Chosen, choose_guide
+from emccdproc.lucky.false_core import SAME_PLACE, CorePass, Kept
+from emccdproc.lucky.guide import CORRELATION
+from emccdproc.lucky.options import PEAK, Guiding
+from emccdproc.lucky.table import guide_text
+from emccdproc.products.result import Result
+
+# The paper's methods are left as they are, and are not linear where a guide is bright.
+_LINEAR_METHODS = ("unbiased", "proportional")
+
+
+def without_false_core(
+    result: Result, stack: Stack, table: Table, calibration: Calibration, runner: Runner,
+    chosen: Chosen | None,
+) -> Result:  # fmt: skip
+    """Correct the stack of a ``table``. If the guide is not at hand, it is learnt again."""
+    if "false_core" in calibration.options.skip or result.cards["EMMETHOD"] not in _LINEAR_METHODS:
+        return result
+    if (text := guide_text(table)) is None:
+        return result
+    guiding = Guiding.from_text(text, stack.shape)
+    kept = kept_frames(table, guiding.measure == PEAK, len(table) == stack.n_frames)
+    if guiding.align == CORRELATION or not len(kept.numbers):
+        return result
+    work = CorePass(chosen or choose_guide(stack, calibration, guiding), result.geometry, kept)
+    correction = replace(runner, progress=None).total(stack, work, kept.numbers)
+    if 2 * correction.n_unmatched > len(kept.numbers):
+        warn(
+            f"The guide in {stack.name} is not where the table has it, so its false core stays in "
+            "the stack. Measure these frames with this model, or pass skip='false_core' if the "
+            "table is meant for other frames."
+        )
+        return result
+    values, variance = map(result.geometry.covered, (correction.values, correction.variance))
+    peak = np.argmax(np.where(result.mask[0] | (values == 0), -np.inf, result.values[0]))
+    cards = result.cards | {"EMCORE": -values.flat[peak] / result.geometry.upsample**2}
+    return replace(
+        result, values=result.values + values, variance=result.variance + variance, cards=cards
+    )
+
+
+def kept_frames(table: Table, by_peak: bool, whole: bool) -> Kept:
+    """
+    Return the kept frames of a checked table whose shifts are still the guide's.
+
+    The selection is undone only if it was ``by_peak``. A table that is not ``whole`` has lost rows.
+    """
+    quality, kept = np.asarray(table["quality"]), np.asarray(table["kept"])
+    position, drift, shift = (
+        np.column_stack([table[name.format(axis)] for axis in "yx"])
+        for name in ("{}", "drift_{}", "d{}")
+    )
+    cut = _cut(quality, kept, whole) if by_peak else 0.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lead = np.where((quality >= cut) & (cut > 0), quality / cut, np.inf)
+    steered = kept & np.isfinite(position + drift).all(axis=1)
+    if steered.any():
+        goals = position + shift
+        steered &= (np.abs(goals - np.median(goals[steered], axis=0)) < SAME_PLACE).all(axis=1)
+        # Where few agree, it is by chance: the shifts are the user's own.
+        steered &= 2 * steered.sum() > kept.sum()
+    rows = np.flatnonzero(steered)[np.argsort(table["frame"][steered])]
+    numbers = np.asarray(table["frame"])[rows]
+    return Kept(numbers, position[rows], drift[rows].astype(int), shift[rows], lead[rows])
+
+
+def _cut(quality: PerFrame, kept: Mask, whole: bool) -> float:
+    """Return the quality that best parts the kept frames from the others, edits or not."""
+    order = np.argsort(-quality, kind="stable")[: np.count_nonzero(np.isfinite(quality))]
+    agreement = np.cumsum(np.where(kept[order], 1, -1))
+    if not agreement.size or agreement.max() <= 0:
+        return 0.0
+    if (below := np.argmax(agreement) + 1) < len(order):
+        return float(quality[order[below]])
+    return 0.0 if whole else float(quality[order[-1]])

@@ -1,0 +1,111 @@
+"""Frames as guides see them: without spikes, in expected photons."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, Shape
+from emccdproc.lucky.expected import ExpectedPhotons
+from emccdproc.lucky.guide import CORRELATION, Guide, Match
+from emccdproc.lucky.light import Light
+from emccdproc.lucky.sample import Sample
+from emccdproc.lucky.windows import clean_windows, cutouts, window_of
+
+# So many samples and their transforms stay in the processor's cache.
+_SAMPLES_AT_ONCE = 2**18
+
+
+def batches(n_frames: int, shape: Shape) -> Iterator[slice]:
+    """Yield the frames that are worked on together, in windows of this ``shape``."""
+    step = max(_SAMPLES_AT_ONCE // int(shape[0] * shape[1]), 1)
+    return (slice(start, start + step) for start in range(0, n_frames, step))
+
+
+@dataclass(frozen=True)
+class View:
+    """How windows of light are prepared for a guide. It holds no frames, so it can travel."""
+
+    light: Light
+    noise_margin: float
+    typical_peak: float
+    long_exposure: Image
+    #: None for frames that cannot be counted, which stay linear.
+    expected: ExpectedPhotons | None
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        """Return the view that suits the scene in a sample."""
+        light, expected = sample.light, None
+        if light.calibration is not None:
+            peak = float(sample.long_exposure.max())
+            expected = ExpectedPhotons.of(light.calibration.grid.noise, light.sky, peak)
+        return cls(light, sample.noise_margin, sample.drift.ceiling, sample.long_exposure, expected)
+
+    def cleaned(self, windows: Cube, guide: Guide | None = None) -> Cube:
+        """Return windows of light without gaps, spikes and the rows of cosmic rays."""
+        fill: Array | np.float32 = np.float32(0)
+        if guide is not None and guide.name == CORRELATION:
+            # Sky in the gaps would make edges of an object that fills the frame.
+            fill = window_of(self.long_exposure, guide.corner, guide.shape)
+        filled = np.where(np.isnan(windows), fill, windows)
+        return clean_windows(filled, self.noise_margin, self.typical_peak)
+
+    def photons(self, cleaned: Cube) -> Cube:
+        """Return the expected photons in cleaned windows."""
+        return cleaned if self.expected is None else self.expected(cleaned)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The whole frames of a sample, with their drift undone if the guide is to follow it."""
+
+    view: View
+    photons: Cube
+    numbers: FrameNumbers
+    drifts: bool
+
+    @classmethod
+    def of(cls, sample: Sample, view: View, drifts: bool) -> Self:
+        """Return the scene in a sample."""
+        shape, start = sample.long_exposure.shape, 0
+        photons = np.empty((len(sample.numbers), *shape), np.float32)
+        for run, offset in zip(sample.runs, sample.offsets, strict=True):
+            for some in batches(len(run), shape):
+                cleaned = view.cleaned(view.light.windows(run[some], offset * drifts, shape))
+                photons[start : start + len(cleaned)] = view.photons(cleaned)
+                start += len(cleaned)
+        return cls(view, photons, sample.numbers, drifts)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def first(self, n_frames: int) -> Self:
+        """Return the scene in so many of the frames."""
+        return type(self)(self.view, self.photons[:n_frames], self.numbers[:n_frames], self.drifts)
+
+    def windows(self, guide: Guide, frames: slice = slice(None)) -> Cube:
+        """Return the guide's window of some frames."""
+        chosen = np.arange(len(self))[frames]
+        if guide.name == CORRELATION:
+            return np.array([window_of(self.photons[n], guide.corner, guide.shape) for n in chosen])
+        corners = np.tile(guide.corner, (len(chosen), 1))
+        return cutouts(self.photons, chosen, corners, *map(int, guide.shape))
+
+    def match(self, guide: Guide) -> Match:
+        """Find the guide in all frames."""
+        return joined(
+            guide.match(guide.spectra(self.windows(guide, some)), self.numbers[some])
+            for some in batches(len(self), guide.shape)
+        )
+
+
+def joined(matches: Iterator[Match]) -> Match:
+    """Return the matches of several batches as one."""
+    return Match(*map(np.concatenate, zip(*matches, strict=True)))
+
+
+def moved(frames: Cube, chosen: FrameNumbers, corners: Array, shape: Shape) -> Cube:
+    """Return windows of the ``chosen`` frames, from corners that are rounded to whole pixels."""
+    return cutouts(frames, chosen, np.rint(corners).astype(np.int64), *map(int, shape))
