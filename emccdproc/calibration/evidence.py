@@ -139,8 +139,10 @@ def _from_moments(
         errors.append((anchor.found * shared, own, anchor.left * shared, tied))
 
     found = np.zeros((columns.FROM_MOMENTS.stop, len(samples)))
-    gain, level = estimates
-    value, patchy = gain.weights @ read / scale, gain.patchy @ read / scale
+    (gain, level), (of_gain, of_level) = estimates, meter.usual.anchors
+    patchy = gain.patchy @ read / scale
+    value = gain.weights @ read / scale - of_gain.speckle * patchy
+    patchy *= of_gain.speckle_doubt
     offset, *doubts = errors[0]
     weight = samples * scale**2 / gain.variance * (np.abs(value) < _WILDEST)
     found[columns.GAIN] = Series.weighted(weight, used + value - offset, (*doubts, patchy))
@@ -148,8 +150,10 @@ def _from_moments(
         slope, (offset, *doubts) = level.slopes[GAIN] * camera.gain * scale, errors[1]
         jitter = meter.jitter * np.minimum(meter.jitter_frames / n_frames, 1)
         weight = samples / (level.variance + jitter * samples)
-        value = level.weights @ read + guess + slope * used - offset
-        found[columns.LEVEL] = Series.weighted(weight, value, (*doubts, level.patchy @ read))
+        patchy = level.patchy @ read
+        value = level.weights @ read + guess + slope * used - offset - of_level.speckle * patchy
+        patchy *= of_level.speckle_doubt
+        found[columns.LEVEL] = Series.weighted(weight, value, (*doubts, patchy))
         found[columns.LEVEL_SLOPE] = weight * slope
     return found[columns.FROM_MOMENTS]
 

@@ -70,8 +70,11 @@ class FirstLook:
         """Look again without bad frames, jumps of the zero, and other gains or skies."""
         survey, samples = self.survey, self.survey.samples
         meter = self._meter(self.baseline, survey.prior(self.baseline).noise)
-        meter = screening.used_to(meter, samples, centred=True)
+        first, meter = meter, screening.used_to(meter, samples, centred=True)
         readings = measure(meter, samples, np.arange(len(samples)))
+        if readings.jumps.any() and survey.is_speckled(self.baseline, *self.sky):
+            meter = screening.used_to(replace(first, speckled=True), samples, centred=True)
+            readings = measure(meter, samples, readings.frames)
         chosen, jumps = screening.alike(readings), readings.jumps * meter.follows_zero
         if chosen.any():
             chosen = screening.of_like_light(readings.flux, chosen)
@@ -92,7 +95,7 @@ class FirstLook:
             return FrameMeter(baseline, camera.noise, blank)
         meter = replace(
             self._meter(baseline, camera.noise), blank=blank, covariance=camera.covariance,
-            jitter=camera.jitter, jitter_frames=camera.jitter_frames,
+            jitter=camera.jitter, jitter_frames=camera.jitter_frames, speckled=camera.speckled,
         )  # fmt: skip
         return screening.calibrated_on(meter, self.survey.samples, zeros, camera)
 

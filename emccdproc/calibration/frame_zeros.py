@@ -19,7 +19,7 @@ from emccdproc.bias.baseline import trusted
 from emccdproc.calibration.bad_frames import LONG_NIGHT
 from emccdproc.calibration.gain_score import flux_node, lowest_of
 from emccdproc.calibration.levels import GAIN_STEP
-from emccdproc.calibration.patches import LOWEST, MEAN, NEAR, RARE_ROOT, Patches
+from emccdproc.calibration.patches import FAR, LOWEST, MEAN, NEAR, RARE_ROOT, Patches
 from emccdproc.camera.noise import Noise
 
 # Up to this flux, all but one patch in 3,000 have a pixel without a photon.
@@ -52,11 +52,14 @@ class RoughZeros(NamedTuple):
     signal: PerFrame
     #: How far one highly amplified sample may lower the value of its patch.
     dip: PerFrame
+    #: About how far light that changes from pixel to pixel, as speckles do, may have moved them.
+    patchy: PerFrame
 
     @classmethod
     def of(
-        cls, patches: Patches, noise: Noise, read_variance: float, steps: Array, flux: PerFrame
-    ) -> Self:
+        cls, patches: Patches, noise: Noise, read_variance: float, steps: Array, flux: PerFrame,
+        speckled: bool = False,
+    ) -> Self:  # fmt: skip
         """Estimate them for frames with these classes of gain and this ``flux``."""
         gain, faint, moments = (
             noise.gain * np.exp(GAIN_STEP * steps),
@@ -66,15 +69,22 @@ class RoughZeros(NamedTuple):
         second = read_variance + 2 * flux * gain**2
         variance = (second + 3 * (second / (2 * gain)) ** 2) / patches.size
         values = np.empty(patches.plain.shape, np.float32)
-        if not faint.all():
+        patchy = np.zeros(len(flux))
+        if speckled:
+            # The variance tells nothing, but there is darkness between speckles. The lowest
+            # sample of a patch lies above the zero by less than the signal.
+            values[:], patchy = moments[LOWEST], flux * gain * ~faint / critical_sigmas()
+        elif not faint.all():
             per_variance = (0.5 / gain[:, None]).astype(np.float32)
             values[:] = moments[MEAN] - (moments[NEAR] - np.float32(read_variance)) * per_variance
+            patchy = ((moments[FAR] - moments[NEAR]) * patches.plain).sum(axis=1) * ~faint
+            patchy = patchy / (2 * gain * np.maximum(patches.plain.sum(axis=1), 1))
         for step, node, where in kinds_of(steps, flux):
             if (where := where & faint).any():
                 lowest, variance[where] = lowest_of(camera_at(noise, step, node), patches.size)
                 values[where] = moments[LOWEST, where] - lowest
         dip = (RARE_ROOT * (RARE_ROOT + 2 * np.sqrt(flux))) ** 2 * gain / (2 * patches.size)
-        return cls(values, patches.plain, variance, faint, flux * gain, dip * ~faint)
+        return cls(values, patches.plain, variance, faint, flux * gain, dip * ~faint, patchy)
 
     def per_frame(self) -> tuple[PerFrame, PerFrame]:
         """Return the mean of each frame, and its inverse variance."""
@@ -92,9 +102,9 @@ class RoughZeros(NamedTuple):
         softened = weights / (1 + weights * leeway**2)
         edges = split_into_runs(means, softened)
         variances = softened**2 / np.maximum(weights, math.ulp(1))
-        weight, total, leeways, variance = np.add.reduceat(
-            [softened, softened * means, softened * leeway, variances], edges[:-1], axis=1
-        )
+        columns = softened, softened * means, softened * leeway, softened * self.patchy, variances
+        weight, total, leeways, patchy, variance = np.add.reduceat(columns, edges[:-1], axis=1)
+        leeways = np.hypot(leeways, np.maximum(patchy, 0))
         chance = critical_sigmas(LONG_NIGHT) * np.sqrt(variance)
         dips = softened * self.dip / np.maximum(self.plain.sum(axis=1), 1)
         chance += np.maximum.reduceat(dips, edges[:-1]) * (total < 0)

@@ -34,6 +34,9 @@ _SAMPLES = 1e7
 _NEAR_SHARE = 0.62
 #: The share of that correction which may be wrong. It is most in the steep wings of a bright star.
 PATCHY_DOUBT = 0.5
+#: The same for speckles, which are sharper than stars and far more skewed. In simulated frames of
+#: any gain they left 0.5 to 2.5 times the correction.
+SPECKLE_DOUBT = 1.5
 # What they add to the third cumulant, in units of that variance times the gain, for an FWHM of 3.
 _PATCHY_SKEW = 9
 _PEAK, _MEAN, _NEAR, _FAR, _THIRD = np.eye(5)
@@ -92,11 +95,13 @@ def gain_and_level(
         mix = np.linalg.solve(covariance + _SAMPLES * np.outer(drift, drift), by_gain)
     mix /= mix @ by_gain
     rest = np.array([1.0, 0.0]) - mix * (covariance[0] @ mix) / (mix @ covariance @ mix)
-    first, second = (
-        Estimate(each @ rows, each @ covariance @ each, each @ slopes, each @ by_patchy * patchy)
-        for each in (mix, rest)
-    )
-    return first, second
+
+    def estimate(each: Array) -> Estimate:
+        # The corrections of the level and of the skew may cancel, but their errors do not.
+        size = math.copysign(math.hypot(*(each * by_patchy)), each[0] * by_patchy[0] or -each[1])
+        return Estimate(each @ rows, each @ covariance @ each, each @ slopes, size * patchy)
+
+    return estimate(mix), estimate(rest)
 
 
 def _covariance(sky: Noise, finder: ZeroFinder | None) -> Array:

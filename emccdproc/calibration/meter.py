@@ -36,6 +36,10 @@ class Anchor(NamedTuple):
     #: How many times its expected size the shared error was found to be, and the error of that.
     found: float = 0.0
     left: float = 1.0
+    #: What speckles were found to add, in units of the correction for stars, and how many times as
+    #: doubtful as usual they make that correction.
+    speckle: float = 0.0
+    speckle_doubt: float = 1.0
 
 
 class Usual(NamedTuple):
@@ -87,6 +91,8 @@ class FrameMeter:
     jitter_frames: float = 1.0
     follows_zero: bool = True
     follows_gain: bool = True
+    #: Whether speckles fill the sky, so that its variance may be mostly the light's own.
+    speckled: bool = False
 
     def gains(self, steps: Array) -> Array:
         """Return the gain of each class."""
@@ -117,7 +123,8 @@ class FrameMeter:
 
     def rough_zeros(self, sky: Sky, steps: Array) -> RoughZeros:
         """Return a rough zero from each patch of a ``sky``."""
-        return RoughZeros.of(sky.patches, self.noise, self.read_variances[0], steps, sky.flux)
+        variance = self.read_variances[0]
+        return RoughZeros.of(sky.patches, self.noise, variance, steps, sky.flux, self.speckled)
 
     @property
     def dark(self) -> float:

@@ -76,6 +76,8 @@ class Patches:
         plain = plain & _is_smooth(signal, gain, moments[NEAR], plain, size)
         # A star that has moved into a patch shows far better in all frames together.
         flux, excess = flux.sum(), ((mean - level) * known / gain).sum(axis=0)
+        # Speckles pass through every patch, and the faintest is still the sky.
+        excess -= max(excess.min(), 0)
         brightest = RARE_ROOT * (RARE_ROOT + 2 * math.sqrt(size * flux)) / size
         return cls(moments, plain, excess <= brightest + _STARLESS * flux, size)
 

@@ -25,6 +25,7 @@ from emccdproc.calibration.sky_fit import (
     SkyProblem,
     vague_priors,
 )
+from emccdproc.calibration.speckled import PassingLight, speckled_fit
 from emccdproc.camera.histogram_fit import (
     BIAS,
     GAIN,
@@ -80,6 +81,9 @@ class SkyCalibration:
     described: bool = True
     #: The share by which the frames alone give another gain than the one that is used.
     gain_offset: float = 0.0
+    #: Whether any light passes over the sky in patches, and whether it was fitted as speckles.
+    patchy: bool = False
+    speckled: bool = False
 
     @property
     def gain_error(self) -> float:
@@ -186,7 +190,7 @@ def _of_darks(priors: Sequence[Term]) -> Linked:
 
 def fit_with_prior(
     prior: ModelPrior, sums: SkySums, overscan: Histogram | None, bins: Bins,
-    starts: list[tuple[float, Noise]], luck: float,
+    starts: list[tuple[float, Noise]], luck: float, passing: PassingLight,
 ) -> SkyFit:  # fmt: skip
     """Fit the darks and the sky, not yet tied. Signals count from the model's zero."""
     known, others = prior.noise, list[Term]()
@@ -211,7 +215,18 @@ def fit_with_prior(
     further = np.r_[known.parallel, prior.values]
     free = np.array([overscan is not None, *[prior.darks is not None] * len(prior.values)])
     free[-1] &= not prior.sky_samples
-    return SkyProblem(bins, [(0, sums)], lambda _: others, further, free, weight, luck).fit(starts)
+    problem = SkyProblem(
+        bins,
+        [(0, sums)],
+        lambda _: others,
+        further,
+        free,
+        weight,
+        luck,
+        passing.variance + passing.error,
+    )
+    fit = speckled_fit(problem, known, passing) if passing.is_speckle else None
+    return fit or problem.fit(starts)
 
 
 def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
@@ -255,7 +270,7 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
             solution = _tied(fit, kept, math.hypot(wander, further))
     chosen = [BIAS, READ_NOISE, GAIN + DARKS * (GAIN in kept), DARKS + SERIAL, DARKS + RATE]
     zero, variance, gain, serial, rate = solution.values[chosen].tolist()
-    by_frame, by_pixel, _ = fit.unevenness
+    by_frame, by_pixel, patches = fit.unevenness
     noise = replace(prior.noise, gain=gain, serial=serial, parallel=rate)
     offsets = by_frame.offsets + by_pixel.offsets
     if offsets or variance != prior.values[READ_NOISE]:
@@ -264,7 +279,7 @@ def posterior(prior: ModelPrior, fit: SkyFit, wander: float) -> SkyCalibration:
     covariance[GAIN, GAIN] += fit.doubt**2 * (GAIN not in kept)
     return SkyCalibration(
         noise, covariance, _check(fit, scatter, kept, rejected), zero, rejected, _SHARED - kept,
-        by_frame.offsets, fit.histogram,
+        by_frame.offsets, fit.histogram, patchy=patches.light > 0, speckled=fit.speckled,
     )  # fmt: skip
 
 
@@ -272,7 +287,7 @@ def _tied(fit: SkyFit, which: frozenset[int], wander: float) -> Solution:
     """Return the best fit in which the sky has ``which`` of the darks' parameters."""
     terms, design, free = list(fit.terms), UNITS.copy(), fit.free.copy()
     for k in which:
-        if slack := {BIAS: wander, GAIN: fit.doubt}.get(k):
+        if slack := {BIAS: wander, GAIN: fit.doubt * (not fit.speckled)}.get(k):
             terms.append(Prior(UNITS[k] - UNITS[DARKS + k], 0.0, slack))
         else:
             design[k], free[k] = UNITS[DARKS + k], False

@@ -201,5 +201,7 @@ class _Round:
         )
         chance = critical_sigmas(LONG_NIGHT) * np.maximum(errors, usual.tilt_scatter)
         chance = chance + np.outer(rough.dip, np.abs(self.meter.plane.inverse).max(axis=1))
+        # Speckles that gather on one side lower the rough zeros there.
+        light = light + critical_sigmas(LONG_NIGHT) * np.maximum(rough.patchy, 0)
         allowed = _TILT * sigma + light[:, None] + chance
         return (np.minimum(np.abs(slopes - usual.tilt), np.abs(slopes)) > allowed).any(axis=1)

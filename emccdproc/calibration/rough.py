@@ -70,5 +70,10 @@ def rough_zero(samples: Cube, usable: Mask, noise: Noise) -> tuple[float, float]
         2 * noise.gain**2
     )
     if not shows_peak(rate):
-        return float(np.median(values)) - (rate - 0.5) * noise.gain, rate
+        # Speckles add far more to the steps than to the lower half of the histogram. The root of
+        # twice the photons has a deviation of one, so the depth of that half gives the rate too.
+        low, median = np.quantile(values, [special.ndtr(-2), 0.5]).tolist()
+        by_depth = ((median - low) / noise.gain + 2) ** 2 / 8 + 0.5
+        if not shows_peak(rate := min(rate, by_depth)):
+            return median - (rate - 0.5) * noise.gain, rate
     return float(np.quantile(values, math.exp(-rate) / 4)) + _QUARTILE * noise.sigma, rate

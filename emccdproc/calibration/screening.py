@@ -12,6 +12,7 @@ from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.probe import Probe
 from emccdproc.calibration import pieces as columns
 from emccdproc.calibration.bad_frames import GOOD, RESOLVED_READ_NOISE, BlankTest, plainly_bad
+from emccdproc.calibration.gain_score import PATCHY_DOUBT, SPECKLE_DOUBT
 from emccdproc.calibration.levels import Readings
 from emccdproc.calibration.meter import LEAST_FLUX, PIECE_SAMPLES, Anchor, FrameMeter, Usual
 from emccdproc.calibration.patches import LEAST_PIXELS
@@ -181,22 +182,35 @@ def calibrated_on(
     # In a single frame, light that changes from pixel to pixel looks like another gain.
     gain_offset = camera.gain_offset * (len(samples) > 1)
     anchors = tuple(
-        _anchor(mean, agreement, per_gain, gain_offset)
+        _anchor(mean, agreement, per_gain, gain_offset, camera.patchy)
         for mean, per_gain in ((gain, 1.0), (level, slope))
     )
     return replace(meter, usual=usual._replace(anchors=anchors))
 
 
-def _anchor(mean: Series, doubt: float, per_gain: float, gain_offset: float) -> Anchor:
+def _anchor(
+    mean: Series, doubt: float, per_gain: float, gain_offset: float, speckled: bool
+) -> Anchor:
     """Return how much of a ``mean`` that should be zero is the error that all readings share."""
     if not mean.weight.item():
-        return Anchor(doubt)
+        return Anchor(doubt, speckle_doubt=SPECKLE_DOUBT / PATCHY_DOUBT if speckled else 1.0)
     # The frames may differ from their calibration by too little to have rejected it.
     mean = mean._replace(
         calibration=np.hypot(mean.calibration, mean.weight * per_gain * gain_offset)
     )
     value, shared = mean.value.item(), mean.mean_of(mean.shared).item()
     rest = mean.noise.item() ** 2 + mean.mean_of(mean.calibration).item() ** 2
+    speckle, speckle_doubt = 0.0, 1.0
+    if speckled:
+        # What speckles leave grows with the correction, so it follows the seeing through the night.
+        patchy = mean.mean_of(mean.patchy).item()
+        variance = (SPECKLE_DOUBT * patchy) ** 2 + shared**2 + rest
+        speckle = value * patchy * SPECKLE_DOUBT**2 / variance
+        unknown = SPECKLE_DOUBT * math.sqrt((shared**2 + rest) / variance)
+        speckle_doubt = math.hypot(1, speckle, unknown / PATCHY_DOUBT)
+        value -= speckle * patchy
+        mean = mean._replace(total=mean.weight * value)
     if mean.departs(np.arange(2)).item():
         doubt, shared = math.hypot(doubt, value / per_gain), math.hypot(shared, value)
-    return Anchor(doubt, value * shared / (shared**2 + rest), math.sqrt(rest / (shared**2 + rest)))
+    found, left = value * shared / (shared**2 + rest), math.sqrt(rest / (shared**2 + rest))
+    return Anchor(doubt, found, left, speckle, speckle_doubt)

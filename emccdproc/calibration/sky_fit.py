@@ -44,15 +44,15 @@ HIDDEN_READ_NOISE = 0.25, 0.35
 #: up to a few times the most that is plausible; beyond that it would stand in for light.
 USUAL_SERIAL, MOST_SERIAL = (0.003, 0.004), 0.02
 # Until there is a model to tell outliers, this share of the samples is left out at either end.
-_OUTLIERS = 1e-5
+OUTLIERS = 1e-5
 # A grid serves read noises and gains down to this share of its own.
 _LEAST_SCALE = 0.3
 _MOST_GRIDS = 5
 # At this deviance per sample, a fit has lost its way: it is that of a width which is a tenth off.
-_LOST = 0.02
+LOST = 0.02
 # Under simulated cloud, a histogram's gain was off by several errors beyond this
 # `SkyFit.contrast_noise`, and a buried peak's width by so many of its errors.
-_MOST_CONTRAST_NOISE, _BURIED_DOUBT = 0.2, 4
+MOST_CONTRAST_NOISE, _BURIED_DOUBT = 0.2, 4
 # The error of the gain before any data, as a share. It keeps a fit of very few events finite.
 _ANY_GAIN = 3
 # Diagonal neighbours share two thirds of the variance of light with an FWHM of 2.6 pixels.
@@ -77,6 +77,8 @@ class SkyFit:
     at_full_weight: Array | None = None
     #: How far the gain that the skies show may be from the true one, beyond the fit's error.
     doubt: float = 0.0
+    #: Whether it was fitted as speckles. Then the terms hold that doubt, and a tie needs no slack.
+    speckled: bool = False
 
     @property
     def contrast_noise(self) -> float:
@@ -100,6 +102,8 @@ class SkyProblem:
     weight: float = 1.0
     #: The share by which the choice of their pixels may have moved the gain.
     luck: float = 0.0
+    #: The most that the variance of the light in passing patches is likely to be, if measured.
+    passing: float = 0.0
 
     @property
     def _sums(self) -> SkySums:
@@ -119,7 +123,8 @@ class SkyProblem:
         # Neighbours see only part of the light in passing patches; the rest passes for gain.
         patches, noise = best.unevenness[2], best.noise
         unseen = patches.light / 2 + patches.skew / (6 * noise.gain)
-        unseen *= _UNSEEN_PATCHES / (max(noise.parallel, 1e-9) * noise.gain)
+        share = max(_UNSEEN_PATCHES, self.passing / patches.light - 1 if patches.light else 0)
+        unseen *= share / (max(noise.parallel, 1e-9) * noise.gain)
         doubt = math.hypot(self.luck * noise.gain, unseen, best.doubt) / math.sqrt(self.weight)
         return replace(best, doubt=doubt * (2 * doubt > best.solution.errors[GAIN]))
 
@@ -143,9 +148,9 @@ class SkyProblem:
                 if attempt:
                     term.refine(linked[-1].own(values))
                 else:
-                    term.trim(_OUTLIERS)
+                    term.trim(OUTLIERS)
             terms: list[Term] = [*linked, *self.others(noise), *priors]
-            lowest = _lowest(noise)
+            lowest = lowest_values(noise)
             solution = _off_the_saddle(terms, maximise(terms, values, free, lowest), free, lowest)
             before, values = noise, solution.values.copy()
             noise = noise_from(values, before)
@@ -188,7 +193,7 @@ class SkyProblem:
         cameras = measured.cameras(fit.noise, HIDDEN_READ_NOISE[0])
         # Cloud inflates the fourth cumulant, so the camera that rests on it need only be lit.
         bright = bool(cameras) and not can_locate(cameras[0][1]) and cameras[-1][1].parallel > 0.5
-        if bright and fit.histogram.deviance > _LOST * measured.samples[0]:
+        if bright and fit.histogram.deviance > LOST * measured.samples[0]:
             return self._by_cumulants_alone(fit, measured, *cameras[0])
         term = CumulantTerm(measured, values[:N_PARAMETERS])
         terms = [
@@ -206,7 +211,7 @@ class SkyProblem:
         other = maximise(terms, values, fit.free, fit.lowest)
         error, other_error = fit.solution.errors[GAIN], other.errors[GAIN]
         better = values[SPREAD] > 0 and bool(fit.histogram.excess) and other_error < error
-        if better or fit.contrast_noise > _MOST_CONTRAST_NOISE:
+        if better or fit.contrast_noise > MOST_CONTRAST_NOISE:
             misfit = 2 * sum(each(other.values, fit.free).cost for each in (terms[0], *terms[-3:]))
             if bright and is_rare(misfit):
                 return self._by_cumulants_alone(fit, measured, *cameras[0])
@@ -226,7 +231,7 @@ class SkyProblem:
         linked = Linked(term, UNITS[:N_PARAMETERS], np.zeros(N_PARAMETERS), self.weight)
         unevenness = self._sums.unevenness(noise)
         priors, free = self._light_priors(unevenness, noise)
-        terms, lowest = [linked, *self.others(noise), *priors], _lowest(noise)
+        terms, lowest = [linked, *self.others(noise), *priors], lowest_values(noise)
         lowest[READ_NOISE] = min(lowest[READ_NOISE], fit.lowest[READ_NOISE])
         solution = maximise(terms, values, free, lowest)
         noise = noise_from(solution.values, noise)
@@ -260,7 +265,8 @@ def _offsets_of(unevenness: Sequence[Unevenness]) -> tuple[float, float]:
     return slope, offsets - slope * sum(each.light for each in unevenness)
 
 
-def _lowest(noise: Noise) -> Array:
+def lowest_values(noise: Noise) -> Array:
+    """Return the least that each parameter may be, in a fit that starts from this camera."""
     camera = [-np.inf, (_LEAST_SCALE * noise.sigma) ** 2, _LEAST_SCALE * noise.gain, 0, 0]
     return np.array([*camera, 0, -np.inf, -np.inf, 0, -np.inf, 1e-9, 1e-9, 0, 0])
 

@@ -23,6 +23,7 @@ from emccdproc.calibration.sky import (
 )
 from emccdproc.calibration.sky_fit import HIDDEN_READ_NOISE, SkyFit
 from emccdproc.calibration.sky_trail import refined_trail
+from emccdproc.calibration.speckled import passing_light
 from emccdproc.camera.histogram_fit import BIAS, GAIN
 from emccdproc.camera.model import EMCCDModel
 from emccdproc.camera.noise import Noise
@@ -122,7 +123,8 @@ class Survey:
             camera.covariance[BIAS, BIAS] += _lopsided_share(sky) * structure_variance
         if "gain_drift" in self.skip:
             camera = _with_the_models_gain(camera, prior)
-        camera = replace(camera, gain_offset=fit.noise.gain / camera.noise.gain - 1)
+        if not fit.speckled:
+            camera = replace(camera, gain_offset=fit.noise.gain / camera.noise.gain - 1)
         mismatch.report_differences(self.part, fit, camera, prior.noise)
         if "level" in self.skip or not camera.zero:
             return cleaned_head(baseline.at(expected), self.samples), camera
@@ -171,7 +173,8 @@ class Survey:
             # In one frame, light that changes from pixel to pixel by its mean adds half of it.
             luck = math.hypot(luck, start[1].parallel / 2)
         starts = [start, *sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])]
-        return fit_with_prior(prior, sums, overscan, bins, starts, luck)
+        passing = passing_light(head.cleaned, sky, sums, light)
+        return fit_with_prior(prior, sums, overscan, bins, starts, luck, passing)
 
     def sky(self, baseline: Baseline) -> tuple[Mask, Noise]:
         """Return the sky's pixels, and the model's distribution under its light."""
@@ -184,6 +187,13 @@ class Survey:
         sky = sky_pixels(head.mean / gain, len(head.cleaned), self.noise, usable)
         rate = max(float(head.mean[sky].mean()) / gain, self.noise.parallel)
         return sky, replace(self.noise, parallel=rate)
+
+    def is_speckled(self, baseline: Baseline, sky: Mask, light: Noise) -> bool:
+        """Tell whether speckles fill the sky, whatever each frame's zero is."""
+        head = cleaned_head(baseline, self.samples)
+        self._mask_cosmic_rays(head, sky, light)
+        sums = SkySums.of(head.cleaned, sky, sky_bins(light))
+        return passing_light(head.cleaned, sky, sums, light).is_speckle
 
     def _mask_cosmic_rays(self, head: Head, sky: Mask, light: Noise, zero: float = 0.0) -> None:
         """Mask them in the sky and wherever else light is under a photon."""
