@@ -16,6 +16,7 @@ from scipy import ndimage, optimize
 
 from emccdproc._utils import Array, Cube, Histogram, Mask
 from emccdproc._utils.significance import is_rare
+from emccdproc.bias.trail import Trail
 from emccdproc.calibration.sky import Centred, SkySums, Unevenness
 from emccdproc.calibration.sky_fit import (
     LOST,
@@ -156,7 +157,9 @@ class PassingLight(NamedTuple):
     is_speckle: bool = False
 
 
-def passing_light(cleaned: Cube, sky: Mask, sums: SkySums, camera: Noise) -> PassingLight:
+def passing_light(
+    cleaned: Cube, trail: Trail, sky: Mask, sums: SkySums, camera: Noise
+) -> PassingLight:
     """
     Measure the light that passes over a ``sky``, if its ``sums`` show any.
 
@@ -176,8 +179,10 @@ def passing_light(cleaned: Cube, sky: Mask, sums: SkySums, camera: Noise) -> Pas
         products = np.einsum("fyx,fyx->f", *(centred.residuals[end] for end in ends)).astype(float)
         return products.sum() / number, products.std() * math.sqrt(len(products)) / number
 
-    # Electronics link the pixels along one axis, so the other is the light's.
-    side, (corner, chance) = min(shared(0, 1), shared(1, 0))[0], shared(1, 1)
+    # Electronics link the pixels along one axis, so the other is the light's. Undoing a trail makes
+    # them unlike each other instead.
+    sides, (corner, chance) = (shared(1, 0)[0], shared(0, 1)[0]), shared(1, 1)
+    side = sides[1 - trail.axis] if trail.shares else min(sides)
     # What is smooth falls with the squared distance, which is 1, 2, 8 and 18 for these pairs.
     far, further = shared(2, 2)[0], shared(3, 3)[0]
     fall = max(far - further, 0) / 10

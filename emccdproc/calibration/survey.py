@@ -173,7 +173,7 @@ class Survey:
             # In one frame, light that changes from pixel to pixel by its mean adds half of it.
             luck = math.hypot(luck, start[1].parallel / 2)
         starts = [start, *sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])]
-        passing = passing_light(head.cleaned, sky, sums, light)
+        passing = passing_light(head.cleaned, head.baseline.trail, sky, sums, light)
         return fit_with_prior(prior, sums, overscan, bins, starts, luck, passing)
 
     def sky(self, baseline: Baseline) -> tuple[Mask, Noise]:
@@ -193,7 +193,7 @@ class Survey:
         head = cleaned_head(baseline, self.samples)
         self._mask_cosmic_rays(head, sky, light)
         sums = SkySums.of(head.cleaned, sky, sky_bins(light))
-        return passing_light(head.cleaned, sky, sums, light).is_speckle
+        return passing_light(head.cleaned, baseline.trail, sky, sums, light).is_speckle
 
     def _mask_cosmic_rays(self, head: Head, sky: Mask, light: Noise, zero: float = 0.0) -> None:
         """Mask them in the sky and wherever else light is under a photon."""
