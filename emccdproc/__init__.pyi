@@ -10,6 +10,9 @@ from .estimators.metrics import measured_efficiency as measured_efficiency
 from .estimators.metrics import misfit as misfit
 from .io.parser import open_frames as open_frames
 from .io.parser import read_frames as read_frames
+from .lucky.binary import contrast_curve as contrast_curve
+from .lucky.binary import fit_binary as fit_binary
+from .lucky.binary_fit import BinaryFit as BinaryFit
 from .lucky.select import select_frames as select_frames
 from .lucky.stack import lucky_stack as lucky_stack
 from .plotting.diagnostics import plot_diagnostics as plot_diagnostics

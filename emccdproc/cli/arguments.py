@@ -96,13 +96,27 @@ def _add_lucky(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("selecting").add_argument
     add("--keep", type=float, metavar="FRACTION", help="of the frames; default: 0.1")
     add("--guide", metavar="X,Y|SECTION", help="the guide star; default: the brightest")
-    add("--align", default="auto", help="auto (default), star or correlation")
+    add("--align", default="auto", help="auto (default), star, field or correlation")
     add("--quality", default="peak",
         help="peak (default), brightest_pixel, sharpness, gradient or laplacian")  # fmt: skip
     add("--core-fwhm", type=float, metavar="PIXELS", help="default: measured")
     add("--upsample", type=int, default=1, metavar="N", help="output pixels per detector pixel")
     add("--save-table", type=Path, metavar="ECSV", help="write the table of frames")
     add("--table", type=Path, metavar="ECSV", help="use a saved table, and measure nothing")
+
+
+def _add_binary(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--contrast", type=Path, metavar="TABLE", help="write the contrast curve")
+    add = command.add_argument_group("measuring").add_argument
+    add("-m", "--model", type=Path, metavar="FITS",
+        help="from dark-fit; default: take the frames as they are")  # fmt: skip
+    add("--guide", metavar="X,Y|SECTION", help="the star; default: the brightest")
+    add("--pixel-scale", type=float, metavar="ARCSEC", help="per pixel; default: from the WCS")
+    add("--max-separation", type=float, metavar="PIXELS", help="search at least so far")
+    add("--threshold", type=float, metavar="ADU", help="above the bias; default: from the model")
+    add("--saturation", type=float, metavar="ADU", help="the value at which the frames saturate")
+    _add_raw(add)
 
 
 def _add_curve(command: argparse.ArgumentParser) -> None:
@@ -170,6 +184,13 @@ def parser() -> argparse.ArgumentParser:
         "proportional just shift and add",
     )
     _add_lucky(lucky)
+
+    binary = command("binary", "measure a double star, or the limits on a companion")
+    _add_files(
+        binary, "save the result, as ECSV, CSV or FITS", "draw the fringes, their fit and the pair",
+        "TABLE", False,
+    )  # fmt: skip
+    _add_binary(binary)
 
     curve = command("curve", "measure the light curve of a star")
     _add_files(curve, "the table to write, as ECSV, CSV or FITS", "draw the curve", "TABLE")

@@ -19,6 +19,7 @@ _ENDINGS = {
     "plot": _PICTURES,
     "diagnostics": _PICTURES,
     "save_table": tables.ENDINGS,
+    "contrast": tables.ENDINGS,
 }
 
 
@@ -31,7 +32,7 @@ def _outputs(arguments: Any) -> Iterator[tuple[str, Path, tuple[str, ...]]]:
     """Yield the flag, the path and the possible endings of each output that was asked for."""
     for name, endings in _ENDINGS.items():
         if (path := getattr(arguments, name, None)) is not None:
-            is_table = name == "output" and arguments.command in ("inspect", "curve")
+            is_table = name == "output" and arguments.command in ("inspect", "curve", "binary")
             yield f"--{name.replace('_', '-')}", path, tables.ENDINGS if is_table else endings
     if arguments.command == "curve" and (path := cards_beside(arguments.output)):
         yield "The header of --output", path, (path.suffix,)

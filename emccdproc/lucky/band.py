@@ -1,0 +1,136 @@
+"""The frequencies at which fringes are fitted, and the shapes of which the fit is made."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import fft, special
+from scipy.interpolate import BSpline
+
+from emccdproc._utils import Array, Cube, Mask, Shape
+from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
+from emccdproc.lucky.spectrum import NYQUIST, Spectra, Window, frequencies, ring_means
+
+# A telescope passes a tenth of the power at four fifths of its cutoff, and a quarter at two
+# thirds, so the cutoff lies within this factor of the last frequency that shows speckles.
+_BEYOND_SEEN = 1.5
+# The band spans at least this factor in frequency, even where the seeing is very good.
+_LEAST_SPAN = 4
+# Knots that are this factor apart follow the foot of the seeing disc's peak to about 1%.
+_KNOT_RATIO = 1.3
+# No power is trusted to better than this share of the speckles' own, however bright the star.
+_PEDESTAL = 0.05
+
+
+@dataclass(frozen=True)
+class Band:
+    """Each array has a value for each frequency along its last axis."""
+
+    shape: Shape
+    #: Where the frequencies lie in a real Fourier transform of the window.
+    chosen: Mask
+    ky: Array
+    kx: Array
+    n_frames: float
+    #: The mean power, the deviations of the groups from it, and its mean in rings.
+    power: Array
+    deviations: Array
+    level: Array
+    #: Beyond this frequency there is only noise. Its inverse is about the size of a speckle.
+    cutoff: float
+    pedestal: float
+    #: A row for each shape of which the speckles' power, its outline and the noise are made.
+    splines: Array
+    departures: Array
+    floors: Array
+
+    @classmethod
+    def of(cls, spectra: Spectra, window: Window) -> Self | None:
+        """Return the band, or None if the frames show nothing but noise."""
+        ky, kx = frequencies(shape := window.shape)
+        k = np.hypot(ky, kx)
+        # The axes hold the bias of rows and columns, and the edges hold each value twice.
+        chosen = (ky != 0) & (kx != 0) & (np.abs(ky) < NYQUIST) & (kx < NYQUIST)
+        power, deviations = spectra.mean_and_deviations(spectra.power)
+        n_frames = float(spectra.n_frames.sum())
+        floors = np.array([np.ones_like(k), np.cos(2 * np.pi * kx)])
+        corners = chosen & (k > NYQUIST)
+        # A trail along the rows tilts the floor. To allow for one costs precision.
+        values, is_real = regression(floors[:, corners], power[corners], deviations[:, corners])
+        if not is_real[1]:
+            floors, values = floors[:1], power[corners].mean(keepdims=True)
+        floor = np.tensordot(values, floors, 1)
+        radii, excess, counts = ring_means(k[chosen], (power - floor)[chosen], shape)
+        seen = _last_seen(radii, excess, values[0] ** 2 / (counts * n_frames))
+        if seen is None:
+            return None
+        cutoff = min(_BEYOND_SEEN * seen, NYQUIST)
+        lowest = min(window.seeing_frequency, cutoff / _LEAST_SPAN)
+        chosen &= k >= lowest
+        ky, kx, k = ky[chosen], kx[chosen], k[chosen]
+        excess = np.interp(k, radii, np.maximum(excess, 0))
+        pedestal = _PEDESTAL * float(np.median(excess[k < cutoff])) + 1e-6 * values[0]
+        splines = _splines(k, cutoff)
+        departures = _departures(ky, kx, cutoff, splines[:2].sum(axis=0))
+        return cls(
+            shape, chosen, ky, kx, n_frames, power[chosen], deviations[:, chosen],
+            excess + floor[chosen], cutoff, pedestal, splines, departures, floors[:, chosen],
+        )  # fmt: skip
+
+    def phases(self, offset: Array) -> Array:
+        """Return the phases of the fringes of a companion at (dy, dx)."""
+        return 2 * np.pi * (self.ky * offset[0] + self.kx * offset[1])
+
+    @property
+    def lag_shape(self) -> Shape:
+        """The shape of a map of offsets that spans the window, with four points to a speckle."""
+        height, width = (
+            fft.next_fast_len(math.ceil(4 * self.cutoff * size), real=True) for size in self.shape
+        )
+        return height, width
+
+    def cosine_sums(self, values: Array) -> Cube:
+        """Return the sum of each row times cos(2 pi k.s), as a map of s that starts at zero."""
+        height, width = self.lag_shape
+        within = np.hypot(self.ky, self.kx) < self.cutoff
+        rows = np.rint(self.ky[within] * self.shape[0]).astype(np.intp)
+        columns = np.rint(self.kx[within] * self.shape[1]).astype(np.intp)
+        planes = np.zeros((len(values), height, width // 2 + 1), np.complex64)
+        planes[:, rows, columns] = values[:, within] / 2
+        return fft.irfft2(planes, (height, width), norm="forward")
+
+
+def regression(shapes: Array, power: Array, deviations: Array) -> tuple[Array, Mask]:
+    """Return the amounts of some shapes in the power, and whether each is more than chance."""
+    weights = np.linalg.pinv(shapes)
+    values, errors = power @ weights, np.linalg.norm(deviations @ weights, axis=0)
+    return values, np.abs(values) > -special.stdtrit(len(deviations) - 1, FALSE_ALARM) * errors
+
+
+def _last_seen(radii: Array, excess: Array, variances: Array) -> float | None:
+    """Return the frequency up to which the power clearly stands above the floor."""
+    near = (radii >= radii[:, None]) & (radii <= _KNOT_RATIO * radii[:, None])
+    seen = near @ excess > critical_sigmas(len(radii)) * np.sqrt(near @ variances)
+    return float(radii[seen].max()) if seen.any() else None
+
+
+def _splines(k: Array, cutoff: float) -> Array:
+    """Return cubic B-splines in the logarithm of k, which all vanish from the cutoff on."""
+    start, stop = math.log(k.min()), math.log(cutoff)
+    knots = np.linspace(start, stop, math.ceil((stop - start) / math.log(_KNOT_RATIO)) + 1)
+    places = np.clip(np.log(k), start, stop)
+    return BSpline.design_matrix(places, np.pad(knots, 3, "edge"), 3).toarray().T[:-1].copy()
+
+
+def _departures(ky: Array, kx: Array, cutoff: float, lowest: Array) -> Array:
+    """
+    Return the ways in which the logarithm of one star's power may depart from being round.
+
+    Blur makes it elliptical at high frequencies, and astigmatism at the ``lowest``. Square pixels
+    and the four vanes of a telescope's spider give it a fourfold pattern, which no pair has.
+    """
+    radius, turn = np.minimum(np.hypot(ky, kx) / cutoff, 1), np.exp(2j * np.arctan2(ky, kx))
+    fourfold = np.polynomial.legendre.legvander(2 * radius - 1, 3).T * radius * turn**2
+    waves = np.vstack([radius**2 * turn, lowest * turn, fourfold])
+    return np.stack([waves.real, waves.imag], axis=1).reshape(-1, len(radius))

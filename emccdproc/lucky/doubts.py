@@ -1,0 +1,85 @@
+"""The warnings of a double star's fit, for frames that break its assumptions."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from emccdproc._utils import warn
+from emccdproc.lucky.band import regression
+from emccdproc.lucky.detection import DETECTION_SIGMAS, Detection
+from emccdproc.lucky.light import Light
+from emccdproc.lucky.spectrum import NYQUIST, Spectra
+
+# A fault that changes the visibility by less than this share is not worth a warning.
+_MATTERS = 0.02
+# Speckles have an exponential distribution. To clip its top thousandth takes 14 thousandths of
+# its variance.
+_CLIPPED_POWER = 14
+# The noise may differ by this factor from the camera's model, whose gain is known to a few percent.
+_NOISE_TOLERANCE = 1.25
+# Fringes that are left, at this share of the pair's own, are more than its imperfect fit leaves.
+_LEFT_OVER = 0.05
+
+
+def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) -> None:
+    """Give a warning for each reason why the result may be wrong."""
+    if _is_undersampled(found) or _noise_excess(found, spectra, light) > _NOISE_TOLERANCE:
+        warn(
+            f"The pixels of {name} are too coarse, or their noise is not independent: the finest "
+            "detail holds more than noise. The flux ratio may be too high, the position off and "
+            "the contrast curve too deep. Use raw frames with two or more pixels per lambda/D."
+        )
+    # Speckles go as the square of the light, from which the median takes any hot pixels.
+    smooth = ndimage.median_filter(spectra.light, 3)
+    squares = (smooth - smooth.min()) ** 2 + np.finfo(float).tiny
+    missing, saturated = (
+        np.average(counts, weights=squares) / spectra.n_used
+        for counts in (spectra.missing, spectra.saturated)
+    )
+    if missing > _MATTERS:
+        warn(
+            f"{missing:.0%} of the star's samples in {name} are masked, so the flux ratio may be "
+            "too low. Move the star off the bad pixels."
+        )
+    if saturated * _CLIPPED_POWER > _MATTERS:
+        warn(
+            f"{saturated:.1%} of the star's samples in {name} are saturated, so the flux ratio "
+            "may be wrong. Lower the gain, or take shorter frames."
+        )
+    if found.model.pair.size:
+        dy, dx, visibility, sigmas = found.remainder.peak()
+        sigmas /= found.remainder.misfit(math.hypot(dy, dx))
+        if sigmas > DETECTION_SIGMAS + 1 and visibility > _LEFT_OVER * found.model.pair[2]:
+            warn(
+                f"Two stars do not explain {name}: fringes of {sigmas:.0f} sigma are left, at "
+                f"dx={dx:.1f}, dy={dy:.1f} or opposite. There may be a third star, and the flux "
+                "ratio may be wrong. Look at the result's plot and at a lucky stack."
+            )
+
+
+def _is_undersampled(found: Detection) -> bool:
+    """Tell whether the speckles, or the pair's fringes, go on into the spectrum's corners."""
+    model, band = found.model, found.model.band
+    k = np.hypot(band.ky, band.kx)
+    corners = k > NYQUIST
+    # A trail makes the noise fall along x alone, and speckles fall along y as well.
+    shapes = [np.ones_like(k), np.cos(2 * np.pi * band.kx), np.cos(2 * np.pi * band.ky)]
+    if model.pair.size:
+        shapes.append(np.cos(band.phases(model.pair[:2])) * model.pair[2])
+    values, is_real = regression(
+        np.array(shapes)[:, corners], band.power[corners], band.deviations[:, corners]
+    )
+    typical = np.average(model.transfer, weights=(model.transfer / model.sigma) ** 2)
+    return bool((is_real & (values > _MATTERS * typical))[2:].any())
+
+
+def _noise_excess(found: Detection, spectra: Spectra, light: Light) -> float:
+    """Return the floor of the spectrum, over what the camera's model gives for this light."""
+    if light.calibration is None:
+        return 1.0
+    noise, known = light.calibration.grid.noise, 1 - spectra.missing / spectra.n_used
+    photons = spectra.light / spectra.n_used + light.sky - noise.dark_mean / noise.gain
+    # The random gain doubles the variance of the photons.
+    expected = np.sum(known * (2 * photons + noise.dark_variance / noise.gain**2))
+    return float(found.model.floors[0] / expected) if expected > 0 else 1.0
