@@ -10,6 +10,8 @@ from pathlib import Path
 from tests.sweep.curve_judge import CurveOutcome
 from tests.sweep.curve_report import describe_curve, summarise_curves
 from tests.sweep.judge import Outcome
+from tests.sweep.lucky_judge import LuckyOutcome
+from tests.sweep.lucky_report import describe_lucky, summarise_lucky
 from tests.sweep.night_judge import NightOutcome
 from tests.sweep.night_report import describe_night, summarise_nights
 from tests.sweep.report import describe, summarise
@@ -20,7 +22,10 @@ REPORTS = {
     "images": (Outcome, describe, summarise),
     "nights": (NightOutcome, describe_night, summarise_nights),
     "curves": (CurveOutcome, describe_curve, summarise_curves),
+    "lucky": (LuckyOutcome, describe_lucky, summarise_lucky),
 }
+#: A key that only the outcomes of one sweep have.
+MARKS = {"kinds": "nights", "traits": "curves", "camera_class": "lucky"}
 
 
 def seed_list(text):
@@ -34,6 +39,7 @@ def parse(arguments):
     for name, text in (
         ("nights", "9 million samples, with one or two mishaps"),
         ("curves", "light curves of 3 million samples, in weather and on the move"),
+        ("lucky", "1,000 frames of speckles: doubles, single stars, clusters and faint guides"),
     ):
         sweeps.add_argument(f"--{name}", dest="sweep", action="store_const", const=name, help=text)
     parser.set_defaults(sweep="images")
@@ -52,7 +58,7 @@ def parse(arguments):
     add("--read", type=Path, metavar="FILE", help="summarise such a file, and draw nothing")
     options = parser.parse_args(arguments)
     if options.sweep != "images" and options.size not in ("usual", "small"):
-        parser.error(f"{options.sweep} are of the usual size, or small")
+        parser.error(f"--{options.sweep} takes the usual size, or small")
     return options
 
 
@@ -61,7 +67,7 @@ def main(arguments=None):
     if options.read:
         rows = [json.loads(line) for line in options.read.read_text().splitlines()]
         keys = {key for row in rows for key in row}
-        options.sweep = "nights" if "kinds" in keys else "curves" if "traits" in keys else "images"
+        options.sweep = next((sweep for key, sweep in MARKS.items() if key in keys), "images")
         source = [REPORTS[options.sweep][0](**row) for row in rows]
     else:
         seeds = options.seeds or range(options.first, options.first + options.draws)

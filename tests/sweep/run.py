@@ -7,6 +7,8 @@ from tests.sweep.curve import random_run
 from tests.sweep.curve_judge import judge_curve
 from tests.sweep.draw import random_draw
 from tests.sweep.judge import judge
+from tests.sweep.lucky import random_lucky
+from tests.sweep.lucky_judge import judge_lucky
 from tests.sweep.night import random_night
 from tests.sweep.night_judge import judge_night
 
@@ -14,6 +16,7 @@ SWEEPS = {
     "images": (random_draw, judge),
     "nights": (random_night, judge_night),
     "curves": (random_run, judge_curve),
+    "lucky": (random_lucky, judge_lucky),
 }
 
 
