@@ -14,6 +14,7 @@ from emccdproc.lucky.false_core import SAME_PLACE, CorePass, Kept
 from emccdproc.lucky.guide import CORRELATION
 from emccdproc.lucky.options import PEAK, Guiding
 from emccdproc.lucky.table import guide_text
+from emccdproc.lucky.threads import spare_threads
 from emccdproc.products.result import Result
 
 # The paper's methods are left as they are, and are not linear where a guide is bright.
@@ -27,20 +28,24 @@ def without_false_core(
     """Correct the stack of a ``table``. If the guide is not at hand, it is learnt again."""
     if "false_core" in calibration.options.skip or result.cards["EMMETHOD"] not in _LINEAR_METHODS:
         return result
-    if (text := guide_text(table)) is None:
+    if (text := guide_text(table)) is None or not (guiding := Guiding.from_text(text, stack.shape)):
         return result
-    guiding = Guiding.from_text(text, stack.shape)
     kept = kept_frames(table, guiding.measure == PEAK, len(table) == stack.n_frames)
     if guiding.align == CORRELATION or not len(kept.numbers):
         return result
-    work = CorePass(chosen or choose_guide(stack, calibration, guiding), result.geometry, kept)
+    chosen = chosen or choose_guide(stack, calibration, guiding, runner.n_threads)
+    threads = spare_threads(runner, stack.shape, len(kept.numbers))
+    work = CorePass(chosen, result.geometry, kept, threads)
     correction = replace(runner, progress=None).total(stack, work, kept.numbers)
-    if 2 * correction.n_unmatched > len(kept.numbers):
+    same_photons, same_speckles = 2 * correction.n_found > len(kept.numbers)
+    if same_speckles and not same_photons:
         warn(
-            f"The guide in {stack.name} is not where the table has it, so its false core stays in "
-            "the stack. Measure these frames with this model, or pass skip='false_core' if the "
-            "table is meant for other frames."
+            f"The guide in {stack.name} is not quite where the table has it, so a false core is "
+            "not undone. Measure these frames with this model and these options. If the table was "
+            "made from other photons, such as another channel's, pass skip='false_core'."
         )
+    if not same_photons:
+        # Photons that did not steer the frames have no false core.
         return result
     values, variance = map(result.geometry.covered, (correction.values, correction.variance))
     peak = np.argmax(np.where(result.mask[0] | (values == 0), -np.inf, result.values[0]))

@@ -54,12 +54,13 @@ class Drift:
 
     def mean(self, run: Run) -> Image:
         """Return the mean light of a run, without hot pixels."""
-        light, total = self.light, np.zeros(run.samples.shape[1:], np.float32)
+        light, shape = self.light, (run.samples.shape[1], run.samples.shape[2])
+        total = np.zeros(shape, np.float32)
         zeros = run.levels.zero + light.sky * light.gain
         _add_capped(read_only(run.samples), zeros, self.ceiling * light.gain, total)
         levels = Levels.steady(np.array([-light.sky * light.gain]))
         mean = Run(run.numbers[:1], total[None] / np.float32(len(run)), levels)
-        image = light.windows(mean, np.zeros(2, int), total.shape)
+        image = light.windows(mean, np.zeros(2, int), shape)
         image[np.isnan(image)] = 0
         return despiked(image, self.noise_margin / len(run) ** 0.5)[0]
 

@@ -39,7 +39,7 @@ class ExpectedPhotons:
     def of(cls, noise: Noise, sky: float, peak: float) -> Self:
         """Return the map for a scene whose long exposure reaches ``peak`` above its ``sky``."""
         sigma, sky = noise.sigma / noise.gain, max(sky, 0.0)
-        mean = max(peak + sky, noise.parallel, np.finfo(np.float32).eps)
+        mean = max(peak + sky, noise.parallel, float(np.finfo(np.float32).eps))
         x, step = np.linspace(-_SURE * sigma, _SURE * sigma, _STEPS, retstep=True)
         lit, charge = _posterior(x, sigma, mean)
         table = (lit * (1 + charge * mean / (1 + mean))).astype(np.float32)
@@ -76,4 +76,6 @@ def _look_up(
     for n in range(len(light)):
         place = (light[n] - first) * scale
         within = min(max(place, np.float32(0)), last)
-        photons[n] = table[np.uint32(within + np.float32(0.5))] + rise * max(place - last, np.float32(0))
+        photons[n] = table[np.uint32(within + np.float32(0.5))] + rise * max(
+            place - last, np.float32(0)
+        )

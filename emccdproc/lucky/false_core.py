@@ -7,7 +7,9 @@ frame would have gone without it, and only if the frame would then have been kep
 Mecke). What that changes is worked out here, and added to the ordinary stack.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,23 +17,28 @@ from scipy import special
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Mask, PerFrame, Planes, Positions
 from emccdproc._utils.compile import borrowing, inlined
+from emccdproc._utils.runs import edges_of
 from emccdproc.accumulate.geometry import Geometry
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.io.chunks import Chunk
 from emccdproc.lucky.choice import Chosen
+from emccdproc.lucky.expected import ExpectedPhotons
 from emccdproc.lucky.light import Run
 from emccdproc.lucky.scene import batches
+from emccdproc.lucky.threads import each
 from emccdproc.lucky.windows import gaussian, smoothed, window_of
 
-#: Pixels by which a position may differ from the table's, and still be the same one.
-SAME_PLACE = 0.1
+#: Pixels by which the guide's position may differ from the table's, if it rests on the same
+#: photons, and if it is the same speckle. Other photons move even a bright guide's by 0.05.
+SAME_PLACE, SAME_SPECKLE = 0.03, 1.0
 # A sample that holds less charge than this, in photons, is left where it is.
 _LEAST_CHARGE = 0.02
 # The tertiles' middles of what is lost with a photon: a gamma variable of shape 2 and mean 1.
 _LOSSES = special.gammaincinv(2, np.arange(1, 6, 2) / 6) / 2
 _LOSSES /= _LOSSES.mean()
-# The width in pixels over which a sample's neighbours tell of its flux.
-_LOCAL_WIDTH = 0.7
+# The width in pixels over which neighbours tell of a sample's flux. Of 0.3 to 0.7, this left the
+# least bias in simulated guides of 40 to 400 photons.
+_LOCAL_WIDTH = 0.5
 
 
 class Kept(NamedTuple):
@@ -51,13 +58,13 @@ class Correction:
 
     values: Planes
     variance: Planes
-    #: The frames in which the guide was not found where the table has it.
-    n_unmatched: int = 0
+    #: The frames in which the guide was found at the table's place, and on its speckle.
+    n_found: Array = field(default_factory=lambda: np.zeros(2, int))
 
     def __iadd__(self, other: Self) -> Self:
         self.values += other.values
         self.variance += other.variance
-        self.n_unmatched += other.n_unmatched
+        self.n_found += other.n_found
         return self
 
 
@@ -68,34 +75,38 @@ class CorePass:
     chosen: Chosen
     geometry: Geometry
     kept: Kept
+    threads: int
 
     def __call__(self, block: Chunk, total: Correction | None) -> Correction:
         total = total or Correction(*np.zeros((2, self.geometry.upsample**2, *self.geometry.shape)))
-        for run in self.chosen.view.light.runs(block, LogSummary()):
-            for some in batches(len(run), self.chosen.guide.shape):
-                rows = np.searchsorted(self.kept.numbers, run.numbers[some])
-                self._add(run[some], Kept(*(column[rows] for column in self.kept)), total)
+        runs, shape = self.chosen.view.light.runs(block, LogSummary()), self.chosen.guide.shape
+        parts = (run[some] for run in runs for some in batches(len(run), shape))
+        for index, charge, n_found in each(self._changes, parts, self.threads):
+            np.add.at(total.values.reshape(-1), index, charge)
+            np.add.at(total.variance.reshape(-1), index, charge**2)
+            total.n_found += n_found
         return total
 
-    def _add(self, run: Run, kept: Kept, total: Correction) -> None:
+    def _changes(self, run: Run) -> tuple[Array, Array, Array]:
+        """Return each frame's change of each pixel, by flat index, and `Correction.n_found`."""
         guide, view = self.chosen.guide, self.chosen.view
         assert view.expected is not None
-        corners = guide.corner + kept.drift
-        light = np.concatenate([
-            view.light.windows(run[n : n + 1], corner, guide.shape) for n, corner in enumerate(corners)
-        ])  # fmt: skip
+        rows = np.searchsorted(self.kept.numbers, run.numbers)
+        kept = Kept(*(column[rows] for column in self.kept))
+        corners, light = guide.corner + kept.drift, np.empty((len(run), *guide.shape), np.float32)
+        for start, stop in pairwise(edges_of(*corners.T).tolist()):
+            light[start:stop] = view.light.windows(run[start:stop], corners[start], guide.shape)
         cleaned = view.cleaned(light, guide)
         photons = view.photons(cleaned)
         found, kinds = guide.match(guide.spectra(photons), run.numbers), guide.kinds(run.numbers)
-        matched = np.abs(corners + guide.anchor + found.tops - kept.position).max(axis=1) < SAME_PLACE
-        total.n_unmatched += int(np.count_nonzero(~matched))
+        misses = np.abs(corners + guide.anchor + found.tops - kept.position).max(axis=1)
 
         # Without a photon the flux is lower too, which lifts a frame from just under the cut. Such
         # frames are not read, and those that are just as far above it stand in for them.
         slope = self.chosen.flicker / max(self.chosen.flux, 1.0)
         marginal = kept.lead * (1 - slope * 2 * _LOSSES[-1]) < 1
         steering = np.zeros(light.shape, bool)
-        for n in np.flatnonzero(matched):
+        for n in np.flatnonzero(misses < SAME_PLACE):
             (top, left), template = found.places[n], guide.templates[kinds[n]]
             footprint = steering[n, top:, left:][: template.shape[0], : template.shape[1]]
             footprint[:] = (template != 0) | marginal[n]
@@ -110,7 +121,9 @@ class CorePass:
         scores, samples = found.scores, np.column_stack([frame, kinds[frame], y, x])
         rivals = np.empty((guide.allowed.size, 2), np.int64)
         floors = np.zeros(len(run))
-        np.maximum.at(floors, frame, lost * np.ptp(guide.templates))
+        np.maximum.at(
+            floors, frame, lost * (guide.templates.max() - guide.templates.min(initial=0))
+        )
         floors = scores[np.arange(len(run)), *found.places.T] - floors
         _tops_without(scores, guide.allowed, floors, guide.templates, samples, lost, rivals, tops)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -122,7 +135,12 @@ class CorePass:
             charge = np.divide(charge, response, np.zeros_like(charge), where=response > 0)
         was = self._landing(pixels, kept.shift[frame])
         now = self._landing(pixels, kept.shift[frame] + found.tops[frame] - tops[:, :2])
-        _deposit(total, np.r_[frame, frame], np.r_[was, now], np.r_[-charge, times * charge])
+        # Frames are independent, but one frame's photons move together, and so add before squaring.
+        size, index = self.geometry.upsample**2 * math.prod(self.geometry.shape), np.r_[was, now]
+        counts = (index >= 0) & np.tile((was != now) | (times != 1), 2)
+        keys, which = np.unique((np.tile(frame, 2) * size + index)[counts], return_inverse=True)
+        net = np.bincount(which, np.r_[-charge, times * charge][counts], len(keys))
+        return keys % size, net, np.less.outer(misses, (SAME_PLACE, SAME_SPECKLE)).sum(axis=0)
 
     def _counted(self, light: Cube, cleaned: Cube) -> Mask:
         """Return the samples that are in the stack, and are not so far above their neighbours."""
@@ -133,8 +151,7 @@ class CorePass:
         view, guide, taps = self.chosen.view, self.chosen.guide, gaussian(_LOCAL_WIDTH)
         assert view.expected is not None
         usual = window_of(view.long_exposure, guide.corner, guide.shape).clip(0) + view.expected.sky
-        # Each sample's gain doubles its variance, so the patch tells as much as half its area.
-        area = 1 / float(taps @ taps) ** 2 / 2
+        area = 1 / float(taps @ taps) ** 2
         seen = np.maximum(smoothed(cleaned, taps) + np.float32(view.expected.sky), 0)
         return np.asarray((area * seen + 1) * (usual / (area * usual + 1)))
 
@@ -146,7 +163,7 @@ class CorePass:
         return np.where(inside, (planes * height + places[:, 0]) * width + places[:, 1], -1)
 
 
-def _without_a_photon(light: Array, local: Array, expected) -> tuple[Array, Array]:
+def _without_a_photon(light: Array, local: Array, expected: ExpectedPhotons) -> tuple[Array, Array]:
     """
     Return the ways in which each sample could lose a photon: their charge, and the light left.
 
@@ -165,15 +182,6 @@ def _without_a_photon(light: Array, local: Array, expected) -> tuple[Array, Arra
     chances = np.column_stack([alone, others]) * (lit * charge)[:, None]
     losses = np.column_stack([np.ones(len(light)), shares]) * charge[:, None]
     return np.hstack([chances, sigma]), light[:, None] - np.hstack([losses, sigma])
-
-
-def _deposit(total: Correction, frames: Array, index: Array, charge: Array) -> None:
-    """Add charges at flat indices. Frames are independent, but one's charges are not."""
-    size, inside = total.values.size, index >= 0
-    keys, which = np.unique(frames[inside] * size + index[inside], return_inverse=True)
-    net = np.bincount(which, charge[inside], len(keys))
-    np.add.at(total.values.reshape(-1), keys % size, net)
-    np.add.at(total.variance.reshape(-1), keys % size, net**2)
 
 
 @borrowing

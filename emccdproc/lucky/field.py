@@ -1,16 +1,18 @@
 """The guides that are learnt from a stack: a whole field of stars, or an extended object."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Image
+from emccdproc._utils import Array, Image
 from emccdproc._utils.significance import SIGMA_PER_MEDIAN
-from emccdproc.lucky.guide import CORRELATION, FIELD, Guide, within
-from emccdproc.lucky.scene import Scene, batches, joined
-from emccdproc.lucky.star import HALO_WIDTHS
+from emccdproc.lucky.guide import CORRELATION, FIELD, Box, Guide, within
+from emccdproc.lucky.scene import Scene
+from emccdproc.lucky.star import HALO_WIDTHS, LEAST_SEARCH
 from emccdproc.lucky.table import best
+from emccdproc.lucky.threads import each
 from emccdproc.lucky.windows import detail_of
 
 #: The share of the frames that a stack is judged by, or a template made of.
@@ -21,6 +23,9 @@ FEWEST_BEST = 8
 _ROUNDS = 4
 # A round that raises the peaks by less than this factor is the last.
 _SETTLED = 1.05
+# A field is sought so many widths of the core from where it has drifted to, or 8 lambda/D. The
+# size of the seeing disc cannot be told in a crowd.
+_SEARCH_WIDTHS = 18
 # A field's template is the detail that stands this many deviations above its noise.
 _CLIP = 1.5
 # The edges of an extended template fade over this share of it, and do not match the frame's own.
@@ -30,7 +35,7 @@ _TAPER = 1 / 6
 Recipe = Callable[[Image], Image]
 
 
-def field_guide(scene: Scene, box: tuple[slice, slice], reach: int, sigma: float) -> Guide:
+def field_guide(scene: Scene, box: Box, sigma: float) -> Guide:
     """Return the guide that is all the stars in a ``box``, each weighted by its noise."""
     view = scene.view
     noise: Array = np.ones_like(view.long_exposure[box])
@@ -43,10 +48,10 @@ def field_guide(scene: Scene, box: tuple[slice, slice], reach: int, sigma: float
         spread = SIGMA_PER_MEDIAN * np.median(np.abs(detail - np.median(detail)))
         return np.asarray(np.maximum(detail - _CLIP * spread, 0) / noise)
 
-    return _learnt(FIELD, scene, box, reach, stars)
+    return _learnt(FIELD, scene, box, round(_SEARCH_WIDTHS * sigma), stars)
 
 
-def extended_guide(scene: Scene, box: tuple[slice, slice], reach: int, sigma: float) -> Guide:
+def extended_guide(scene: Scene, box: Box, sigma: float) -> Guide:
     """Return the guide that is the detail of an object, from the scale ``sigma`` up."""
     taper = np.outer(*(_faded(size) for size in scene.view.long_exposure[box].shape))
 
@@ -54,7 +59,7 @@ def extended_guide(scene: Scene, box: tuple[slice, slice], reach: int, sigma: fl
         detail = detail_of(stack, sigma, (HALO_WIDTHS + 1) * sigma)
         return np.asarray(taper * (detail - np.average(detail, weights=taper)))
 
-    return _learnt(CORRELATION, scene, box, reach, surface)
+    return _learnt(CORRELATION, scene, box, LEAST_SEARCH, surface)
 
 
 def _faded(size: int) -> Array:
@@ -67,48 +72,54 @@ def best_share(peaks: Array) -> Array:
     return np.flatnonzero(best(peaks, max(BEST_SHARE, FEWEST_BEST / max(len(peaks), 1))))
 
 
-def _learnt(name: str, scene: Scene, box: tuple[slice, slice], reach: int, recipe: Recipe) -> Guide:
+def _learnt(name: str, scene: Scene, box: Box, reach: int, recipe: Recipe) -> Guide:
     """Start from the long exposure, and match each half of the frames with the other's stack."""
     shape, start = scene.view.long_exposure[box].shape, np.array([box[0].start, box[1].start])
     still, blank = reach + 1, np.zeros((2, *shape), np.float32)
     allowed = within(np.array([reach, reach]))
     guide = Guide(name, blank, np.array(shape) // 2, start - still, allowed, scene.drifts)
-    every = list(batches(len(scene), guide.shape))
     spectra = np.empty((len(scene), *guide.spectra(blank[0]).shape), np.complex64)
-    for some in every:
+
+    def transform(some: slice) -> None:
         spectra[some] = guide.spectra(scene.windows(guide, some))
+
+    scene.in_batches(guide, transform)
     halves = [np.flatnonzero(guide.kinds(scene.numbers) == kind) for kind in (0, 1)]
     if not all(map(len, halves)):
         halves = [np.arange(len(scene))] * 2
 
-    def stack(frames: Array, moves: Array) -> Image:
-        return guide.moved_mean(spectra[frames], moves - still)[: shape[0], : shape[1]]
+    def cut(spectrum: Array, move: Array) -> Image:
+        return guide.image(guide.moved_sum(spectrum[None], [0], move[None] - still))[
+            *map(slice, shape)
+        ]
 
-    def from_stacks(stacks: list[Image]) -> Guide:
-        return replace(guide, templates=_scaled([recipe(each) for each in stacks[::-1]]))
+    def summed(frames: Array, moves: Array) -> Array:
+        return guide.moved_sum(spectra, frames, moves) / len(frames)
 
-    learnt, last = from_stacks([stack(half, np.zeros((len(half), 2))) for half in halves]), 0.0
+    def best_of(tops: Array, peaks: Array, half: Array) -> Array:
+        chosen = half[best_share(peaks[half])]
+        return summed(chosen, np.median(tops[half], axis=0) - tops[chosen])
+
+    stacks = [cut(summed(half, np.zeros((len(half), 2))), np.zeros(2)) for half in halves]
+    last = 0.0
     for _ in range(_ROUNDS):
-        found = joined(learnt.match(spectra[some], scene.numbers[some]) for some in every)
-        chosen = [half[best_share(found.peaks[half])] for half in halves]
-        moves = [np.median(found.tops[half], axis=0) - found.tops[n] for half, n in zip(halves, chosen, strict=True)]
-        stacks = [stack(*each) for each in zip(chosen, moves, strict=True)]
+        tops, peaks = scene.peaks(_crossed(guide, stacks, recipe), spectra)
+        even, odd = each(functools.partial(best_of, tops, peaks), halves, scene.threads)
         # Each half has settled on its own, so the second is brought onto the first.
-        learnt = from_stacks(stacks)
-        second = guide.spectra(np.pad(learnt.templates[:1], ((0, 0), (still, 0), (still, 0))))
-        apart = learnt.match(second, np.ones(1, int)).tops[0] - still
-        learnt = from_stacks([stacks[0], stack(chosen[1], moves[1] - apart)])
-        if 0 < (height := float(np.mean(found.peaks))) < _SETTLED * last:
+        first = cut(even, np.zeros(2))
+        onto_first = replace(guide, templates=np.array([recipe(first)], np.float32))
+        apart = onto_first.match(odd[None], np.zeros(1, int)).tops[0] - still
+        stacks = [first, cut(odd, -apart)]
+        if 0 < (height := float(np.mean(peaks))) < _SETTLED * last:
             break
         last = height
-    # The halves' qualities are ranked together, so neither template may give the higher peaks.
-    found = joined(learnt.match(spectra[some], scene.numbers[some]) for some in every)
-    heights = np.array([np.median(found.peaks[half]) for half in halves])
-    factors = heights.mean() / heights if (heights > 0).all() else np.ones(2)
-    return replace(learnt, templates=learnt.templates * factors.astype(np.float32)[:, None, None])
+    return _crossed(guide, stacks, recipe)
 
 
-def _scaled(templates: list[Image]) -> Cube:
-    """Return templates of unit length, so that their peaks can be compared."""
-    lengths = np.linalg.norm(templates, axis=(1, 2), keepdims=True)
-    return np.asarray(templates / np.where(lengths > 0, lengths, 1), np.float32)
+def _crossed(guide: Guide, stacks: list[Image], recipe: Recipe) -> Guide:
+    """Return the guide in which each half meets the other's stack, and gets equally high peaks."""
+    templates = np.array([recipe(stack) for stack in stacks[::-1]])
+    lengths = np.linalg.norm(templates, axis=(1, 2))
+    fits = np.einsum("nyx,nyx->n", templates, stacks)
+    scales = lengths.mean() * fits / fits.mean() if (fits > 0).all() else np.maximum(lengths, 1e-30)
+    return replace(guide, templates=(templates / scales[:, None, None]).astype(np.float32))

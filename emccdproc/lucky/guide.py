@@ -5,6 +5,7 @@ One star, a pair, a whole field and an extended object differ only in their temp
 """
 
 import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, P
 from emccdproc.lucky.windows import brightest, cutouts, fit_peaks
 
 STAR, PAIR, FIELD, CORRELATION = "star", "pair", "field", "correlation"
+#: The rows and the columns of a part of the frame.
+Box = tuple[slice, slice]
 
 
 class Match(NamedTuple):
@@ -47,11 +50,13 @@ class Guide:
     @property
     def shape(self) -> Shape:
         """The window's."""
-        return np.add(self.allowed.shape, self.templates.shape[1:]) - 1
+        height, width = (np.add(self.allowed.shape, self.templates.shape[1:]) - 1).tolist()
+        return height, width
 
     @functools.cached_property
     def _padded(self) -> Shape:
-        return fft.next_fast_len(int(self.shape[0])), fft.next_fast_len(int(self.shape[1]), True)
+        height, width = (fft.next_fast_len(size, real=True) for size in self.shape)
+        return height, width
 
     @functools.cached_property
     def _patterns(self) -> Array:
@@ -61,17 +66,21 @@ class Guide:
         """Return the Fourier transforms of some windows."""
         return np.asarray(fft.rfft2(windows, self._padded))
 
-    def moved_mean(self, spectra: Array, moves: Positions) -> Image:
-        """Return the mean of the windows with these ``spectra``, each moved by a (dy, dx)."""
+    def image(self, spectrum: Array) -> Image:
+        """Return the window that has this ``spectrum``, with some padding."""
+        return np.asarray(fft.irfft2(spectrum, self._padded))
+
+    def moved_sum(self, spectra: Array, chosen: Iterable[int], moves: Positions) -> Array:
+        """Return the spectrum of the sum of the ``chosen`` windows, each moved by a (dy, dx)."""
         frequencies = fft.fftfreq(self._padded[0]), fft.rfftfreq(self._padded[1])
         down, across = (
             np.exp(-2j * np.pi * np.outer(move, k)).astype(np.complex64)
             for move, k in zip(moves.T, frequencies, strict=True)
         )
         total = np.zeros(spectra.shape[1:], np.complex64)
-        for spectrum, rows, columns in zip(spectra, down, across, strict=True):
-            total += spectrum * np.outer(rows, columns)
-        return np.asarray(fft.irfft2(total, self._padded)) / max(len(spectra), 1)
+        for n, rows, columns in zip(chosen, down, across, strict=True):
+            total += spectra[n] * np.outer(rows, columns)
+        return total
 
     def kinds(self, numbers: FrameNumbers) -> Array:
         """Return which template each frame meets."""

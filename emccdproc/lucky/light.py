@@ -9,6 +9,7 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Shape
 from emccdproc._utils.arrays import read_only
+from emccdproc.bias.trail import KERNEL_TAPS
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.summary import LogSummary
@@ -72,11 +73,16 @@ class Light:
             zeros = (run.levels.zero + self.sky).astype(np.float32)[:, None, None]
             np.subtract(run.samples[:, rows, columns], zeros, out=target)
             return windows
-        # A trail runs along the rows, so they are cleaned whole.
-        baseline = replace(calibration.baseline, offsets=calibration.baseline.offsets[rows])
-        samples = read_only(np.ascontiguousarray(run.samples[:, rows]))
+        # A trail comes into the window from the pixels beside it.
+        baseline, width = calibration.baseline, run.samples.shape[2]
+        reach = KERNEL_TAPS if baseline.trail.suits_kernels else width
+        wider = slice(first := max(starts[1] - reach, 0), stops[1] + reach)
+        baseline = replace(baseline, offsets=np.ascontiguousarray(baseline.offsets[rows, wider]))
+        samples = read_only(np.ascontiguousarray(run.samples[:, rows, wider]))
         gains = self.gain * run.levels.gain
         cleaned = baseline.subtract(samples, run.levels.zero + self.sky * gains)
-        np.multiply(cleaned[..., columns], (1 / gains).astype(np.float32)[:, None, None], target)
-        target[:, np.isnan(calibration.cosmic_limits[rows, columns])] = np.nan
+        cleaned = cleaned[..., starts[1] - first : stops[1] - first]
+        np.multiply(cleaned, (1 / gains).astype(np.float32)[:, None, None], target)
+        if (skipped := np.isnan(calibration.cosmic_limits[rows, columns])).any():
+            target[:, skipped] = np.nan
         return windows

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from emccdproc._utils import Array, warn
+from emccdproc._utils.significance import critical_sigmas
 from emccdproc.accumulate.runner import Runner
 from emccdproc.calibration.bad_frames import FLAGS
 from emccdproc.calibration.summary import LogSummary
@@ -17,11 +18,10 @@ from emccdproc.lucky.options import MEASURES, PEAK
 from emccdproc.lucky.ranking import ranked
 from emccdproc.lucky.scene import batches
 from emccdproc.lucky.table import REASON, Measurements
+from emccdproc.lucky.threads import each, spare_threads
 
 # Below this, the stack is hardly sharper than one that is aligned on the middle of the light.
 _LEAST_SIGNAL_FRACTION = 0.4
-# A guide with less than this share of its usual flux may have jumped out of its window.
-_ASTRAY = 0.4
 _ROW = np.dtype([
     ("frame", int), ("position", float, 2), ("drift", int, 2), ("measure", float), ("peak", float),
     ("flux", float), ("surroundings", float), ("at_rim", bool),
@@ -47,19 +47,31 @@ class _MeasuringPass:
 
     chosen: Chosen
     quality: Any
+    threads: int
 
     def __call__(self, block: Chunk, total: _Rows | None) -> _Rows:
-        total, chosen = total or _Rows(), self.chosen
-        for run in chosen.view.light.runs(block, total.log):
-            drift = chosen.drift(run) if chosen.guide.drifts else np.zeros(2, int)
-            parts = [self._look(run[some], drift) for some in batches(len(run), chosen.guide.shape)]
-            total.rows.append(rows := np.concatenate(parts))
-            astray = rows["at_rim"] | (rows["flux"] < _ASTRAY * chosen.flux)
-            for n in np.flatnonzero(astray & chosen.guide.drifts):
-                again = self._look(run[n : n + 1], chosen.drift(run[n : n + 1]))[0]
-                if again["peak"] > rows["peak"][n] and again["flux"] >= _ASTRAY * chosen.flux:
-                    rows[n], rows["surroundings"][n] = again, np.nan
+        total = total or _Rows()
+        runs = self.chosen.view.light.runs(block, total.log)
+        total.rows.extend(each(self._follow, runs, self.threads))
         return total
+
+    def _follow(self, run: Run) -> Array:
+        chosen, guide = self.chosen, self.chosen.guide
+        drift = chosen.drift(run) if guide.drifts else np.zeros(2, int)
+        rows = np.concatenate([self._look(run[n], drift) for n in batches(len(run), guide.shape)])
+        # The field may have jumped within the run, and left the window on the sky or another star.
+        limit = critical_sigmas() * chosen.flux_scatter
+        odd = np.abs(rows["flux"] - chosen.flux) > limit
+        for n in np.flatnonzero((odd | rows["at_rim"]) & guide.drifts):
+            own = chosen.drift(run[n : n + 1])
+            if (4 * np.abs(own - drift) < guide.allowed.shape).all():
+                continue
+            again = self._look(run[n : n + 1], own)[0]
+            if abs(again["flux"] - chosen.flux) <= limit and (
+                odd[n] or again["peak"] > rows["peak"][n]
+            ):
+                rows[n] = again
+        return rows
 
     def _look(self, run: Run, drift: Array) -> Array:
         guide, view = self.chosen.guide, self.chosen.view
@@ -89,15 +101,15 @@ def measure(stack: Stack, chosen: Chosen, quality: Any, runner: Runner) -> Measu
             "frames are aligned on is noise, so the stack gains little sharpness. Choose a "
             "brighter guide, or take longer frames."
         )
-    total = runner.total(stack, _MeasuringPass(chosen, quality))
+    threads = spare_threads(runner, stack.shape, stack.n_frames)
+    total = runner.total(stack, _MeasuringPass(chosen, quality, threads))
     total.log.warn(stack.name)
     rows = np.concatenate(total.rows)
     rows = rows[np.argsort(rows["frame"])]
     n_frames, good = len(rows) + total.log.n_dropped, rows["frame"]
-    found = Measurements(
-        np.full((n_frames, 2), np.nan), np.zeros((n_frames, 2), np.int32), np.full(n_frames, np.nan),
-        np.zeros(n_frames, REASON), total.log.n_dropped,
-    )  # fmt: skip
+    position, drift = np.full((n_frames, 2), np.nan), np.zeros((n_frames, 2), np.int32)
+    unranked = np.full(n_frames, np.nan), np.zeros(n_frames, REASON)
+    found = Measurements(position, drift, *unranked, total.log.n_dropped)
     for first, last, flag in np.concatenate(total.log.dropped).tolist():
         found.reason[first : last + 1] = FLAGS[flag]
     flicker = None if callable(quality) else chosen.flicker

@@ -11,13 +11,13 @@ from scipy import ndimage
 from emccdproc._utils import Array, Cube, PerFrame, Region, Shape
 from emccdproc._utils.validators import check_choice, check_number
 from emccdproc.io.regions import region_mask
-from emccdproc.lucky.guide import CORRELATION, FIELD, PAIR, STAR
+from emccdproc.lucky.guide import CORRELATION, FIELD, PAIR, STAR, Box
 from emccdproc.photometry.profile import FWHM_PER_SIGMA
 
 AUTO, PEAK = "auto", "peak"
 _TEXT = re.compile(
-    rf"({STAR}|{PAIR}|{FIELD}|{CORRELATION})(?: at x=(\S+) y=(\S+))?(?: in x=(\S+) y=(\S+))?"
-    r"(?: fwhm=(\S+))?(?: by (\w+))?"
+    rf"({STAR}|{PAIR}|{FIELD}|{CORRELATION})(?: at x=(\d+) y=(\d+))?"
+    r"(?: in x=(\d+):(\d+) y=(\d+):(\d+))?(?: fwhm=(\d+\.\d+))?(?: by (\w+))?"
 )
 
 
@@ -40,7 +40,7 @@ class Guiding:
 
     #: The guide's (y, x), or the box in which it stays.
     position: Array | None
-    box: tuple[slice, slice] | None
+    box: Box | None
     align: str
     quality: Any
     core_fwhm: float | None
@@ -83,27 +83,26 @@ class Guiding:
         return " ".join(words + [f"by {self.measure}"] * (self.measure != PEAK))
 
     @classmethod
-    def from_text(cls, text: str, shape: Shape) -> Self:
-        """Return the options that `text` has written."""
-        try:
-            if (match := _TEXT.fullmatch(text.strip())) is None:
-                raise ValueError
-            name, x, y, columns, rows, fwhm, measure = match.groups()
-            guide: Region = x and (float(x), float(y))
-            if columns:
-                guide = tuple(slice(*map(int, span.split(":"))) for span in (rows, columns))
-            # Any other quality is known only as one that is not the peak.
-            quality = measure if measure in MEASURES else PEAK if measure is None else np.max
-            align = STAR if name == PAIR else name
-            return cls.checked(shape, guide, align, quality, fwhm and float(fwhm))
-        except (ValueError, TypeError):
+    def from_text(cls, text: str, shape: Shape) -> Self | None:
+        """Return the options that `text` has written, or None if they are for other frames."""
+        if (match := _TEXT.fullmatch(text)) is None:
             raise ValueError(
-                f"The table's 'guide' is {text!r}, which select_frames did not write for these "
-                "frames. Restore that column, or pass skip='false_core' to stack without it."
-            ) from None
+                f"The table's 'guide' is {text!r}, which select_frames does not write. Restore "
+                "that column, or pass skip='false_core' to stack without it."
+            )
+        name, x, y, left, right, low, high, fwhm, measure = match.groups()
+        guide: Region = x and (int(x), int(y))
+        if left:
+            guide = slice(int(low), int(high)), slice(int(left), int(right))
+        if int(y or low or 0) >= shape[0] or int(x or left or 0) >= shape[1]:
+            return None
+        # Any other quality is known only as one that is not the peak.
+        quality = measure if measure in MEASURES else PEAK if measure is None else np.max
+        align = STAR if name == PAIR else name
+        return cls.checked(shape, guide, align, quality, float(fwhm) if fwhm else None)
 
 
-def position_or_box(guide: Region, shape: Shape) -> tuple[Array | None, tuple[slice, slice] | None]:
+def position_or_box(guide: Region, shape: Shape) -> tuple[Array | None, Box | None]:
     """Return the user's ``guide`` as a (y, x) position, or as the box round a region."""
     if guide is None:
         return None, None

@@ -8,7 +8,7 @@ from scipy import fft, ndimage, optimize
 from emccdproc._utils import Array, Image
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.lucky.guide import Guide
-from emccdproc.lucky.scene import Scene, batches
+from emccdproc.lucky.scene import Scene
 from emccdproc.lucky.windows import brightest, fit_peaks
 
 # A fainter companion has the brighter speckle in under one frame of a thousand.
@@ -48,14 +48,18 @@ def fitted_pair(scene: Scene, guide: Guide, offset: Array, sigma: float) -> tupl
 
     A stack would give both wrongly, since it shows what its frames were aligned on.
     """
-    shape = tuple(guide.shape)
-    power = sum(
-        np.square(np.abs(fft.rfft2(scene.windows(guide, some)))).sum(axis=0, dtype=float)
-        for some in batches(len(scene), shape)
-    )
+    shape = guide.shape
+
+    def power_of(some: slice) -> Array:
+        return np.square(np.abs(fft.rfft2(scene.windows(guide, some)))).sum(axis=0, dtype=float)
+
+    power = np.sum(scene.in_batches(guide, power_of), axis=0)
     k = np.array(np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij"))
     radius = np.hypot(*k)
-    band, beyond = (radius * sigma > _BAND[0]) & (radius * sigma < _BAND[1]), radius * sigma > _BAND[1]
+    band, beyond = (
+        (radius * sigma > _BAND[0]) & (radius * sigma < _BAND[1]),
+        radius * sigma > _BAND[1],
+    )
     if not (band.any() and beyond.any()):
         return offset, 0.0
     floor, power, k = np.median(power[beyond]), power[band], k[:, band]

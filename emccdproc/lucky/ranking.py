@@ -15,8 +15,7 @@ from emccdproc.lucky.table import REASON
 # The flux of speckles has longer tails than a normal one, so a frame must also be off by these
 # shares of the usual flux to be odd or hit.
 _ODD_SHARE, _HIT_SHARE = 0.1, 0.15
-# A hit is this many deviations above the median of so many frames. Good frames of 20 to 3000
-# photons never came so far.
+# A hit is this many deviations above the median of so many frames.
 _HIT_SIGMAS, _NEIGHBOURS = 6, 9
 # Flux counts as this share of the usual at least, so that under a cloud, noise divided by little
 # light does not pass for a sharp frame. With less than the second share, the guide is lost.
@@ -37,7 +36,7 @@ def ranked(
     """
     usual = float(np.median(flux))
     spread = SIGMA_PER_MEDIAN * float(np.median(np.abs(flux - usual)))
-    usual = max(usual, spread, np.finfo(np.float32).tiny)
+    usual = max(usual, spread, float(np.finfo(np.float32).tiny))
     quality = measure.copy()
     if flicker is not None:
         slow = _slow_flux(flux)
@@ -58,11 +57,11 @@ def _slow_flux(flux: PerFrame) -> PerFrame:
     starts = np.linspace(0, len(flux), math.ceil(len(flux) / RUN_LENGTH) + 1).astype(int)
     medians = np.array([np.median(flux[start:stop]) for start, stop in pairwise(starts)])
     middles, lengths = (starts[:-1] + starts[1:] - 1) / 2, np.diff(starts)
-    slow = smoothed(medians, math.pi / 2 * _scatter(flux) ** 2 / lengths, middles)[0]
+    slow = smoothed(medians, math.pi / 2 * scatter(flux) ** 2 / lengths, middles)[0]
     return np.asarray(np.interp(np.arange(len(flux)), middles, slow))
 
 
-def _scatter(values: PerFrame) -> float:
+def scatter(values: PerFrame) -> float:
     """Return the deviation of values from one frame to the next."""
     steps = np.abs(np.diff(values))
     return SIGMA_PER_MEDIAN * float(np.median(steps)) / math.sqrt(2) if steps.size else 0.0
@@ -70,9 +69,7 @@ def _scatter(values: PerFrame) -> float:
 
 def _hit(surroundings: PerFrame, usual_flux: float) -> Mask:
     """Return the frames with far more light than those around them."""
-    known = np.isfinite(surroundings)
-    hit, light = np.zeros(len(known), bool), surroundings[known]
-    if len(light) > _NEIGHBOURS:
-        excess = light - ndimage.median_filter(light, _NEIGHBOURS, mode="mirror")
-        hit[known] = excess > max(_HIT_SIGMAS * _scatter(light), _HIT_SHARE * usual_flux)
-    return hit
+    if len(surroundings) <= _NEIGHBOURS:
+        return np.zeros(len(surroundings), bool)
+    excess = surroundings - ndimage.median_filter(surroundings, _NEIGHBOURS, mode="mirror")
+    return np.asarray(excess > max(_HIT_SIGMAS * scatter(surroundings), _HIT_SHARE * usual_flux))

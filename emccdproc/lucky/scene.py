@@ -1,16 +1,17 @@
 """Frames as guides see them: without spikes, in expected photons."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, FrameNumbers, Image, Shape
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, PerFrame, Positions, Shape
 from emccdproc.lucky.expected import ExpectedPhotons
-from emccdproc.lucky.guide import CORRELATION, Guide, Match
+from emccdproc.lucky.guide import CORRELATION, Guide
 from emccdproc.lucky.light import Light
 from emccdproc.lucky.sample import Sample
+from emccdproc.lucky.threads import Answer, each
 from emccdproc.lucky.windows import clean_windows, cutouts, window_of
 
 # So many samples and their transforms stay in the processor's cache.
@@ -65,25 +66,31 @@ class Scene:
     photons: Cube
     numbers: FrameNumbers
     drifts: bool
+    threads: int
 
     @classmethod
-    def of(cls, sample: Sample, view: View, drifts: bool) -> Self:
+    def of(cls, sample: Sample, view: View, drifts: bool, threads: int) -> Self:
         """Return the scene in a sample."""
-        shape, start = sample.long_exposure.shape, 0
-        photons = np.empty((len(sample.numbers), *shape), np.float32)
-        for run, offset in zip(sample.runs, sample.offsets, strict=True):
+        shape, numbers = sample.long_exposure.shape, sample.numbers
+        photons = np.empty((len(numbers), *shape), np.float32)
+
+        def fill(n: int) -> None:
+            run, corner = sample.runs[n], sample.offsets[n] * drifts
+            target = photons[np.searchsorted(numbers, run.numbers[0]) :][: len(run)]
             for some in batches(len(run), shape):
-                cleaned = view.cleaned(view.light.windows(run[some], offset * drifts, shape))
-                photons[start : start + len(cleaned)] = view.photons(cleaned)
-                start += len(cleaned)
-        return cls(view, photons, sample.numbers, drifts)
+                target[some] = view.photons(
+                    view.cleaned(view.light.windows(run[some], corner, shape))
+                )
+
+        each(fill, range(len(sample.runs)), threads)
+        return cls(view, photons, numbers, drifts, threads)
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def first(self, n_frames: int) -> Self:
         """Return the scene in so many of the frames."""
-        return type(self)(self.view, self.photons[:n_frames], self.numbers[:n_frames], self.drifts)
+        return replace(self, photons=self.photons[:n_frames], numbers=self.numbers[:n_frames])
 
     def windows(self, guide: Guide, frames: slice = slice(None)) -> Cube:
         """Return the guide's window of some frames."""
@@ -91,19 +98,21 @@ class Scene:
         if guide.name == CORRELATION:
             return np.array([window_of(self.photons[n], guide.corner, guide.shape) for n in chosen])
         corners = np.tile(guide.corner, (len(chosen), 1))
-        return cutouts(self.photons, chosen, corners, *map(int, guide.shape))
+        return cutouts(self.photons, chosen, corners, *guide.shape)
 
-    def match(self, guide: Guide) -> Match:
-        """Find the guide in all frames."""
-        return joined(
-            guide.match(guide.spectra(self.windows(guide, some)), self.numbers[some])
-            for some in batches(len(self), guide.shape)
-        )
+    def in_batches(self, guide: Guide, work: Callable[[slice], Answer]) -> list[Answer]:
+        """Return what ``work`` gives for each batch of frames."""
+        return each(work, batches(len(self), guide.shape), self.threads)
 
+    def peaks(self, guide: Guide, spectra: Array | None = None) -> tuple[Positions, PerFrame]:
+        """Return the place and height of the peak in each frame, whose ``spectra`` may be known."""
 
-def joined(matches: Iterator[Match]) -> Match:
-    """Return the matches of several batches as one."""
-    return Match(*map(np.concatenate, zip(*matches, strict=True)))
+        def find(some: slice) -> tuple[Positions, PerFrame]:
+            given = guide.spectra(self.windows(guide, some)) if spectra is None else spectra[some]
+            return guide.match(given, self.numbers[some])[2:]
+
+        tops, peaks = map(np.concatenate, zip(*self.in_batches(guide, find), strict=True))
+        return tops, peaks
 
 
 def moved(frames: Cube, chosen: FrameNumbers, corners: Array, shape: Shape) -> Cube:

@@ -72,7 +72,7 @@ def select_frames(
     options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
     runner, stack = Runner(threads, progress, client), open_stack(frames, partial=partial)
     guiding = Guiding.checked(stack.shape, guide, align, quality, core_fwhm)
-    chosen = choose_guide(stack, lucky_calibration(stack, options), guiding)
+    chosen = choose_guide(stack, lucky_calibration(stack, options), guiding, runner.n_threads)
     return frame_table(measure(stack, chosen, quality, runner), keep, guiding, chosen.guide.name)
 
 

@@ -83,13 +83,15 @@ def lucky_stack(
     check_add_keyword(add_keyword)
     options = lucky_options(model, method, threshold, raw, saturation, overscan, skip)
     runner, opened = Runner(threads, progress, client), open_stack(frames, partial=partial)
-    guiding = Guiding.checked(opened.shape, guide if table is None else None, align, quality, core_fwhm)
+    guiding = Guiding.checked(
+        opened.shape, guide if table is None else None, align, quality, core_fwhm
+    )
     geometry = Geometry(opened.shape, check_upsample(upsample), Flat.checked(flat, opened))
     with opened.rereadable() as stack:
         assert stack.n_frames is not None
         calibration = lucky_calibration(stack, options)
         if table is None:
-            chosen = choose_guide(stack, calibration, guiding)
+            chosen = choose_guide(stack, calibration, guiding, runner.n_threads)
             found = measure(stack, chosen, quality, runner)
             table = frame_table(found, fraction, guiding, chosen.guide.name)
         else:

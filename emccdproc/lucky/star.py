@@ -7,16 +7,16 @@ from scipy import ndimage
 
 from emccdproc._utils import Array, Cube, Image, Positions
 from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas
-from emccdproc.lucky.guide import PAIR, STAR, Guide, within
+from emccdproc.lucky.guide import PAIR, STAR, Box, Guide, within
 from emccdproc.lucky.pair import LEAST_RATIO, TAPS, fitted_pair, second_core, tap_weights
 from emccdproc.lucky.scene import Scene, batches, moved
 from emccdproc.lucky.windows import brightest, detail_of, fit_peaks
 
 # The guide is sought this far at least, in pixels, and its flux is summed this far at least.
-_LEAST_SEARCH, _LEAST_RADIUS = 20, 6
+LEAST_SEARCH, _LEAST_RADIUS = 20, 6
 # Both reach so many half widths of the long exposure, which hold most of the light.
 _WIDTHS = 2
-# In a crowd the patch of light is no one star's. No seeing disc is wider than this share of a frame.
+# In a crowd the patch of light is no one star's, so a half width is at most this share of a frame.
 _WIDEST_SHARE = 1 / 6
 # The widths of filter, in pixels, that suit from two to twelve pixels per lambda/D.
 _NARROWEST, _WIDEST = 0.8, 5.0
@@ -55,16 +55,16 @@ def half_width(image: Image, centre: Positions) -> float:
     return min(width, _WIDEST_SHARE * max(image.shape))
 
 
-def search_reach(width: float) -> int:
+def _search_reach(width: float) -> int:
     """Return how far speckles are sought from the middle of a long exposure of this half width."""
-    return max(_LEAST_SEARCH, round(_WIDTHS * width))
+    return max(LEAST_SEARCH, round(_WIDTHS * width))
 
 
 class Star:
     """The guide star, learnt from a scene: at ``position``, in a ``box``, or the brightest."""
 
     def __init__(
-        self, scene: Scene, position: Array | None, box: tuple[slice, slice] | None,
+        self, scene: Scene, position: Array | None, box: Box | None,
         sigma: float | None,
     ) -> None:  # fmt: skip
         self._scene, long = scene, scene.view.long_exposure
@@ -76,7 +76,7 @@ class Star:
             self._centre = brightest(long[box or ...][None])[0] + start
         self._own = long - self._neighbours
         width = half_width(self._own, self._centre)
-        self._reach = np.minimum(search_reach(width), long.shape)
+        self._reach = np.minimum(_search_reach(width), long.shape)
         if box is not None:
             low, high = np.array([(span.start, span.stop - 1) for span in box]).T
             self._centre, self._reach = (low + high) // 2, (high - low + 1) // 2
@@ -98,7 +98,7 @@ class Star:
                 return self._guide(self.sigma, way, 1 / ratio)
         # The spectrum leaves the side open. The template that lies the right way fits better.
         pairs = (self._guide(self.sigma, way, ratio) for way in (offset, -offset))
-        return max(pairs, key=lambda pair: scene.match(pair).peaks.sum())
+        return max(pairs, key=lambda pair: scene.peaks(pair)[1].sum())
 
     def _guide(self, sigma: float, offset: Array | None = None, ratio: float = 0.0) -> Guide:
         stars = np.outer(TAPS, [0, 0] if offset is None else offset)
@@ -106,8 +106,12 @@ class Star:
         reach = np.where(np.isin(TAPS, (0, 1)), self._radius, HALO_WIDTHS * sigma)[:, None]
         low = np.floor(stars - reach).min(axis=0).astype(int)
         y, x = np.indices(np.ceil(stars + reach).max(axis=0).astype(int) + 1 - low)
-        cores = [np.exp(-((y - dy) ** 2 + (x - dx) ** 2) / (2 * sigma**2)) for dy, dx in stars - low]
-        template = np.tensordot(tap_weights(ratio), np.where(np.greater(cores, _FAINTEST), cores, 0), 1)
+        cores = [
+            np.exp(-((y - dy) ** 2 + (x - dx) ** 2) / (2 * sigma**2)) for dy, dx in stars - low
+        ]
+        template = np.tensordot(
+            tap_weights(ratio), np.where(np.greater(cores, _FAINTEST), cores, 0), 1
+        )
         allowed, first = within(self._reach), self._centre - self._reach - 1
         if ratio < 1 and self._neighbours.any():
             own = np.array([self._own >= self._neighbours], np.float32)
@@ -120,7 +124,7 @@ class Star:
     def _detail(self, guide: Guide) -> tuple[Image, Image]:
         """Return the cores in the stack that could rival the guide, and a draw of their noise."""
         scene, every, reach = self._scene, np.arange(len(self._scene)), 2 * self._reach.max()
-        corners = scene.match(guide).places + guide.corner + guide.anchor - reach
+        corners = scene.peaks(guide)[0] + guide.corner + guide.anchor - reach
         halves = np.zeros((2, 2 * reach + 1, 2 * reach + 1), np.float32)
         for half, frames in zip(halves, (every[::2], every[1::2]), strict=True):
             for some in batches(len(frames), half.shape):
@@ -142,7 +146,7 @@ def _named(long: Image, place: Array) -> tuple[Array, Image]:
     """
     tops = np.argwhere((long == ndimage.maximum_filter(long, 3)) & (long >= long[tuple(place)]))
     distances, own = np.hypot(*(tops - place).T), long
-    for top in sorted(tops[distances <= 2 * _LEAST_SEARCH], key=lambda top: -long[tuple(top)]):
+    for top in sorted(tops[distances <= 2 * LEAST_SEARCH], key=lambda top: -long[tuple(top)]):
         if own[tuple(top)] < own[tuple(place)]:
             continue
         middle = fit_peaks(own[None], top[None])[0][0]
@@ -151,6 +155,6 @@ def _named(long: Image, place: Array) -> tuple[Array, Image]:
         rest = np.maximum(own - turned, 0)
         if rest[tuple(place)] > max(critical_sigmas() * noise, own[tuple(place)] / 2):
             own = rest
-        elif np.hypot(*(top - place)) <= search_reach(half_width(own, top)):
+        elif np.hypot(*(top - place)) <= _search_reach(half_width(own, top)):
             return top, long - own
     return place, long - own

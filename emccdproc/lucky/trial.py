@@ -11,21 +11,29 @@ from typing import Self
 
 import numpy as np
 
-from emccdproc._utils import Array, Cube, Image, Positions
+from emccdproc._utils import Array, Cube, Mask, Positions
+from emccdproc._utils.arrays import box_filter
 from emccdproc.lucky.field import best_share
-from emccdproc.lucky.guide import Guide
-from emccdproc.lucky.scene import Scene, batches, moved
+from emccdproc.lucky.guide import Box, Guide
+from emccdproc.lucky.scene import Scene, moved
 from emccdproc.lucky.star import HALO_WIDTHS
-from emccdproc.lucky.windows import detail_of
+from emccdproc.lucky.windows import gaussian, smoothed
 
 # Held-out pixels lie a knight's move apart, so the four neighbours of each are all kept.
 _FIFTH = 5
+#: A wrong choice between guides that are so many errors apart costs little.
+CLEAR = 2
+# Less than this share of the power of the detail, or half of it in a star's peak, is no gain.
+_LEAST_GAIN = 0.1
+# The top of an image, over the mean that its light sees: 1 for a disc, 2 for a Gaussian, and more
+# for a real star. It is about 1.5 for a disc that is blurred by a quarter of its radius.
+_PEAKED = 1.75
 
 
 def _held_out(corner: Array, shape: tuple[int, ...]) -> Array:
     """Return the pixels that are held out of each of five frames in turn."""
-    y, x = np.indices(shape) + np.reshape(corner, (2, 1, 1))
-    return np.asarray((y + 2 * x) % _FIFTH == np.arange(_FIFTH)[:, None, None])
+    y, x = (np.arange(size) + start for size, start in zip(shape, corner, strict=True))
+    return np.asarray(((np.arange(_FIFTH)[:, None] - y) % _FIFTH)[..., None] == 2 * x % _FIFTH)
 
 
 def _without(windows: Cube, held: Array) -> Cube:
@@ -48,29 +56,35 @@ class Trial:
     place: Positions
     #: Each frame's flux under the template, on the black and the white squares of a chessboard.
     fluxes: Array
+    #: The part of the stack that is judged.
+    box: Box
 
     @classmethod
-    def of(cls, guide: Guide, scene: Scene) -> Self:
+    def of(cls, guide: Guide, scene: Scene, box: Box) -> Self:
         """Align the frames of a ``scene`` without their held-out pixels."""
-        turns, patterns = np.arange(len(scene)) % _FIFTH, _held_out(guide.corner, tuple(guide.shape))
-        (tops, fluxes), peaks, checked = np.empty((2, len(scene), 2)), np.empty(len(scene)), 0.0
+        turns = np.arange(len(scene)) % _FIFTH
+        patterns = _held_out(guide.corner, guide.shape)
         colours = np.indices(guide.templates.shape[1:]).sum(axis=0).reshape(-1, 1) % 2
         squares = (colours == [0, 1]).astype(np.float32)
-        for some in batches(len(scene), guide.shape):
-            windows, held, numbers = scene.windows(guide, some), patterns[turns[some]], scene.numbers[some]
-            found = guide.match(guide.spectra(_without(windows, held)), numbers)
-            tops[some], peaks[some] = found.tops, found.peaks
+
+        def tried(some: slice) -> tuple[Array, ...]:
+            windows, held = scene.windows(guide, some), patterns[turns[some]]
+            found = guide.match(guide.spectra(_without(windows, held)), scene.numbers[some])
             whole, unseen = (guide.footprints(w, found.places) for w in (windows, windows * held))
-            fluxes[some] = whole.reshape(len(whole), -1) @ squares
-            checked += _FIFTH * float(np.vdot(unseen, guide.templates[guide.kinds(numbers)]))
+            templates = guide.templates[guide.kinds(scene.numbers[some])]
+            checks = _FIFTH * np.einsum("nyx,nyx->n", unseen, templates)
+            return found.tops, found.peaks, checks, whole.reshape(len(whole), -1) @ squares
+
+        parts = zip(*scene.in_batches(guide, tried), strict=True)
+        tops, peaks, checks, fluxes = map(np.concatenate, parts)
         chosen, shape = best_share(peaks), scene.photons.shape[1:]
         unseen = scene.photons[chosen] * _held_out(np.zeros(2, int), shape)[turns[chosen]]
         middle = np.rint(np.median(tops, axis=0))
         frames = moved(unseen, np.arange(len(chosen)), tops[chosen] - middle, shape)
-        fraction = checked / peaks.sum() if peaks.sum() > 0 else 0.0
-        return cls(guide, fraction, frames, guide.corner + guide.anchor + middle, fluxes)
+        fraction = float(checks.sum() / peaks.sum()) if peaks.sum() > 0 else 0.0
+        return cls(guide, fraction, frames, guide.corner + guide.anchor + middle, fluxes, box)
 
-    def sharpness(self, scale: float, where: Image | float = 1.0) -> tuple[float, float]:
+    def sharpness(self, scale: float, where: Mask | bool = True) -> tuple[float, float]:
         """
         Return the power of the stack's detail at a ``scale``, and its error.
 
@@ -79,8 +93,44 @@ class Trial:
         halves = self.frames[::2], self.frames[1::2]
         if not len(halves[1]):
             return 0.0, math.inf
-        widths = scale, HALO_WIDTHS * scale
+
+        def detail(images: Cube) -> Cube:
+            fine, coarse = (smoothed(images, gaussian(n * scale)) for n in (1, HALO_WIDTHS))
+            return fine - coarse
+
         stacks = np.array([half.mean(axis=0) for half in halves[::-1]])
-        others = detail_of(detail_of(stacks, *widths) * np.float32(where), *widths)
-        each = np.concatenate([np.einsum("nyx,yx->n", *both) for both in zip(halves, others, strict=True)]).astype(float)
+        judged = np.zeros(stacks.shape[1:], np.float32)
+        judged[self.box] = 1
+        others = detail(detail(stacks) * (judged * where))
+        each = np.concatenate(
+            [np.einsum("nyx,yx->n", *both) for both in zip(halves, others, strict=True)]
+        ).astype(float)
         return float(each.mean()), float(each.std(ddof=1) * math.sqrt(2 / len(each)))
+
+    def company(self, sigma: float) -> tuple[bool, bool]:
+        """Tell whether the guide surely has next to all of the detail, and whether surely not."""
+        shape = self.frames.shape[1:]
+        places = np.argwhere(self.guide.templates[0]) + (self.place - self.guide.anchor).astype(int)
+        cores = np.zeros(shape, bool)
+        cores[*np.clip(places, 0, np.subtract(shape, 1)).T] = True
+        near = box_filter(np.logical_or, cores, 2 * math.ceil(HALO_WIDTHS * sigma) + 1)
+        (own, own_error), (rest, rest_error) = (self.sharpness(sigma, w) for w in (near, ~near))
+        excess, error = rest - _LEAST_GAIN * own, math.hypot(rest_error, _LEAST_GAIN * own_error)
+        return excess < -CLEAR * error, excess > CLEAR * error
+
+    @property
+    def is_peaked(self) -> bool:
+        """Whether the stack has the pointed top of a star, and not the flat one of a disc."""
+        corner, shape = self.place - self.guide.anchor, self.guide.templates.shape[1:]
+        stack = moved(self.frames.sum(axis=0)[None], np.zeros(1, int), corner[None], shape)
+        image = smoothed(stack, gaussian(1.0)).astype(float)
+        return bool(image.max() * image.sum() > _PEAKED * np.square(image).sum())
+
+    def beats(self, other: Self, scales: Array) -> bool:
+        """Let the finest of some ``scales`` decide at which the two stacks clearly differ."""
+        for scale in scales:
+            (own, own_error), (its, its_error) = self.sharpness(scale), other.sharpness(scale)
+            least = max(CLEAR * math.hypot(own_error, its_error), _LEAST_GAIN * abs(its))
+            if abs(own - its) > least:
+                return own > its
+        return False

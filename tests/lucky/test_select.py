@@ -27,7 +27,11 @@ def misses(table, motion=MOTION):
 @pytest.mark.parametrize("model", [PAPER, None])
 def test_position_and_ranking(model):
     table = select_frames(taken(moving()), model, keep=0.2)
-    assert table.colnames == ["frame", "quality", "dy", "dx", "kept"]
+    assert table.colnames[:6] == ["frame", "quality", "dy", "dx", "kept", "reason"]
+    assert table.meta["EMALIGN"] == "star"
+    assert set(table["reason"][~table["kept"]]) <= {"quality", "odd_flux"}
+    assert not any(table["reason"][table["kept"]])
+    np.testing.assert_allclose(np.c_[table["y"], table["x"]], 48 + MOTION, atol=1)
     assert np.sqrt(np.mean(misses(table) ** 2)) < 0.3
     assert np.mean(table["dy"]) == pytest.approx(0, abs=1e-9)
     assert table["kept"].sum() == 20
@@ -81,6 +85,8 @@ def test_damage_neither_wins_nor_captures(damage, model):
     frames[where] = value
     table = select_frames(frames, model, **({"skip": "saturation"} if model else {}))
     assert not table["kept"][poor].any()
+    if word := {"cloud": "lost", "weak blob": "cosmic_ray"}.get(damage):
+        assert set(table["reason"][poor]) == {word}
     usable = np.isfinite(table["quality"])
     if damage == "nan":
         usable[poor] = False

@@ -6,6 +6,7 @@ from astropy.table import Table
 from scipy import ndimage
 
 from emccdproc import bayes_photon_count, lucky_stack, select_frames, simulate_frames
+from tests.lucky.truth import moved_sum
 from tests.scenes import PAPER, assert_same_image, assert_unit_normal, disc, speckle_field, speckles
 
 
@@ -92,27 +93,6 @@ def test_no_model_is_plain_shift_and_add(cube, table):
     np.testing.assert_allclose(image.uncertainty.array[inner], scatter[inner])
     with pytest.raises(ValueError, match="needs a model"):
         lucky_stack(cube, None)
-
-
-def moved_sum(light, table):
-    kept = table[table["kept"]]
-    moves = np.floor(np.column_stack([kept["dy"], kept["dx"]]) + 0.5).astype(int)
-    return sum(
-        np.roll(light[n], move, (0, 1)) for n, move in zip(kept["frame"], moves, strict=True)
-    )
-
-
-@pytest.mark.statistical
-@pytest.mark.filterwarnings("ignore:The guide in")
-@pytest.mark.parametrize(("guide", "least"), [(1000, 0.9), (100, 0.7)])
-def test_a_companion_is_nearly_as_sharp_as_it_can_be(guide, least, record_property):
-    images = speckles(4000)
-    frames = simulate_frames(speckle_field(images, (64, 64), [(32, 32, guide)]), PAPER, 4000, rng=1)
-    # A companion has the same speckles, and none of the guide's noise.
-    peak = moved_sum(images, select_frames(frames, PAPER)).max()
-    share = peak / np.sort(images.max(axis=(1, 2)))[-400:].sum()
-    record_property("figures", f"{share:.3f} of the perfect peak")
-    assert share > least
 
 
 @pytest.mark.statistical

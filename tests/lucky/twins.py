@@ -1,7 +1,7 @@
 """What the kernels of ``emccdproc.lucky`` compute, in NumPy."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 
 def cutouts(frames, chosen, corners, height, width):
@@ -33,3 +33,33 @@ def despiked(windows, noise_margin):
 def smoothed(windows, taps):
     """Correlate each window with the ``taps`` along both axes, with zeros beyond its edges."""
     return ndimage.correlate(windows, np.outer(taps, taps)[None], mode="constant")
+
+
+def add_capped(samples, zeros, ceiling):
+    """Sum the frames above their zeros, none higher than the ceiling, and without their gaps."""
+    return np.nansum(np.minimum(samples - zeros[:, None, None], ceiling), axis=0)
+
+
+def look_up(light, table, start, step, slope):
+    """Take the nearest entry of the table, and go on in a straight line beyond its end."""
+    places = start + step * np.arange(len(table))
+    nearest = np.abs(light[:, None] - places).argmin(axis=1)
+    return table[nearest] + slope * np.maximum(light - places[-1], 0)
+
+
+def tops_without(windows, allowed, templates, samples, lost):
+    """Take the photons out of a sample, correlate the whole window anew, and fit its peak."""
+    tops = []
+    for (frame, kind, y, x), loss in zip(samples, lost, strict=True):
+        window = windows[frame].astype(float)
+        window[y, x] -= loss
+        score = signal.correlate2d(window, templates[kind], mode="valid")
+        i, j = np.unravel_index(np.where(allowed, score, -np.inf).argmax(), score.shape)
+        top = [i, j, score[i, j]]
+        for axis, line in enumerate((score[i - 1 : i + 2, j], score[i, j - 1 : j + 2])):
+            bend, slope, _ = np.polyfit([-1, 0, 1], line, 2)
+            step = np.clip(-slope / (2 * min(bend, -1e-30)), -0.5, 0.5)
+            top[axis] += step
+            top[2] += step * slope / 2
+        tops.append(top)
+    return np.array(tops)
