@@ -58,6 +58,11 @@ class Runner:
         if self.client is not None and not hasattr(self.client, "compute"):
             raise ValueError("client must be a distributed.Client. Pass Client(address).")
 
+    @property
+    def n_threads(self) -> int:
+        """The threads that may run on this machine."""
+        return self.threads or min(_usable_cores(), _DEFAULT_THREADS)
+
     def report(self, done: int, n_frames: int | None) -> None:
         """Tell the user how far the pass is."""
         if self.progress is not None:
@@ -93,7 +98,7 @@ class Runner:
             index = np.arange(stack.n_frames) if wanted is None else wanted
             where = self.client, self.threads
             return on_cluster(stack, work, merge, size, index, before, *where, report)
-        threads = self.threads or min(_usable_cores(), _DEFAULT_THREADS)
+        threads = self.n_threads
         # Closing the reader closes its file, even while the caller holds a traceback.
         with closing(stack.chunks(size, wanted)) as reader:
             chunks = _reported(marking_repeats(reader, before), report)
