@@ -1,5 +1,6 @@
 """The pixels on which each frame is measured, and the kernels that read them."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -10,7 +11,6 @@ from emccdproc._utils import Array, Cube, Histogram, Image, Mask, PerFrame
 from emccdproc._utils.arrays import GOLDEN_RATIO, dither
 from emccdproc._utils.compile import borrowing
 from emccdproc._utils.lanes import prefetch
-from emccdproc.bias.trail import KERNEL_TAPS
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.noise import Noise
 
@@ -25,6 +25,10 @@ _BLOCK = 4 * PATCH
 # to no more than the last. An error in the zero costs more where a photon is under so many read
 # noises, and one in the gain where light is bright, so those get the middle number at least.
 _FEWEST, _USUAL, _MOST, _LARGE_PHOTON = 4096, 8192, 32768, 12
+# The copies of a histogram among which successive samples are dealt.
+_COPIES = 4
+# The probes of one calibration mostly have one size.
+_dither = functools.lru_cache(maxsize=2)(dither)
 
 
 class BiasPattern(NamedTuple):
@@ -64,7 +68,7 @@ class Probe:
             steps = steps[(starts[:, None] + np.arange(_BLOCK)).ravel()]
         band, column, row = np.unravel_index(steps, path.shape)
         rows = band * _BAND + np.where(column % 2, _BAND - 1 - row, row)
-        return cls(rows, np.where(band % 2, width - 1 - column, column), dither(steps.size))
+        return cls(rows, np.where(band % 2, width - 1 - column, column), _dither(steps.size))
 
     @property
     def size(self) -> int:
@@ -81,17 +85,19 @@ class Probe:
         factors = (filters[:, None] * inside).astype(np.float32)
         fixed = (factors * offsets.reshape(-1)[places]).sum(axis=0, dtype=np.float32)
         # One place in each stretch of memory that is fetched at once.
-        lines = np.unique(places // _SAMPLES_PER_LINE).astype(np.uint32) * _SAMPLES_PER_LINE
+        stretches = np.flatnonzero(np.bincount(places.ravel() // _SAMPLES_PER_LINE))
+        lines = stretches.astype(np.uint32) * _SAMPLES_PER_LINE
         per_zero, last = factors.sum(axis=0), int(places.max())
         return ProbeReader(places.astype(np.uint32), factors, fixed, per_zero, lines, last)
 
     def histograms(self, signal: Array, origins: PerFrame, labels: Array, bins: Bins) -> Histogram:
         """Return a histogram of ``signal - origins`` for each label. Negative ones are skipped."""
-        counts = np.zeros((labels.max() + 1, bins.size))
+        counts = np.zeros((labels.max() + 1, (bins.size + 1) * _COPIES), np.uint32)
         starts = ((-origins - bins.first) / bins.width + 0.5).astype(np.float32)
-        scale = np.float32(1 / bins.width)
-        _bin_signal(signal, self.dither, scale, starts, labels, counts)
-        return counts
+        scale, places = np.float32(1 / bins.width), np.empty(self.size, np.uint32)
+        _bin_signal(signal, self.dither, scale, starts, labels, places, counts)
+        copies = (counts[:, copy:-_COPIES:_COPIES] for copy in range(_COPIES))
+        return np.asarray(sum(copies), float)
 
 
 class ProbeReader(NamedTuple):
@@ -110,47 +116,56 @@ class ProbeReader(NamedTuple):
         frames = samples.reshape(len(samples), -1)
         if self.last_place >= frames.shape[1] or len(frame_zeros) != len(frames):
             raise ValueError("The probe does not match the frames.")
-        _gather(frames, *self[:-1], frame_zeros.astype(np.float32), signal)
+        raw = np.empty(len(self.fixed), frames.dtype)
+        _gather(frames, *self[:-1], frame_zeros.astype(np.float32), raw, signal)
         return signal
 
 
 @borrowing
 def _gather(
     frames: Array, places: Array, factors: Array, fixed: Array, per_zero: Array, lines: Array,
-    zeros: PerFrame, signal: Array,
+    zeros: PerFrame, raw: Array, signal: Array,
 ) -> None:  # fmt: skip
+    """``raw`` is workspace for a frame's samples, so that only their fetching is not vectorised."""
     size = signal.shape[1]
     for frame in range(len(frames)):
         pixels, values, zero, ahead = frames[frame], signal[frame], zeros[frame], 0
-        for start in range(0, size, PATCH):
-            stop = min(start + PATCH, size)
-            # The next frame is asked for bit by bit, or most of the requests would be dropped.
-            while ahead * size < stop * len(lines):
-                prefetch(pixels, pixels.size + lines[ahead])
-                ahead += 1
-            for n in range(np.uint32(start), np.uint32(stop)):
-                value = factors[0, n] * np.float32(pixels[places[0, n]]) - fixed[n]
-                # A loop of a fixed length is unrolled.
-                if len(places) > KERNEL_TAPS:
-                    for lag in range(1, KERNEL_TAPS + 1):
-                        value += factors[lag, n] * np.float32(pixels[places[lag, n]])
-                values[n] = value - zero * per_zero[n]
+        for n in range(size):
+            values[n] = -fixed[n] - zero * per_zero[n]
+        for lag in range(len(places)):
+            place, factor = places[lag], factors[lag]
+            for start in range(0, size, _BLOCK):
+                stop = min(start + _BLOCK, size)
+                # The next frame is asked for bit by bit, or most of the requests would be dropped.
+                while ahead * size < stop * len(lines):
+                    prefetch(pixels, pixels.size + lines[ahead])
+                    ahead += 1
+                for n in range(np.uint32(start), np.uint32(stop)):
+                    raw[n] = pixels[place[n]]
+            for n in range(size):
+                values[n] += factor[n] * np.float32(raw[n])
 
 
 @borrowing
 def _bin_signal(
-    signal: Array,
-    dither: Array,
-    scale: np.float32,
-    starts: PerFrame,
-    labels: Array,
-    counts: Histogram,
-) -> None:
-    last = np.float32(counts.shape[1] - 1)
+    signal: Array, dither: Array, scale: np.float32, starts: PerFrame, labels: Array,
+    places: Array, counts: Histogram,
+) -> None:  # fmt: skip
+    """
+    Add to ``counts`` by label, bin and copy, with one more bin for the missing samples.
+
+    Most samples fall in a few bins, and would wait for each other if they shared one copy of them.
+    ``places`` is workspace for a frame, so that only the counting is not vectorised.
+    """
+    missing = np.float32(counts.shape[1] // _COPIES - 1)
+    last = missing - np.float32(1)
     for frame in range(len(signal)):
         if labels[frame] >= 0:
             values, histogram, start = signal[frame], counts[labels[frame]], starts[frame]
             for n in range(values.size):
                 place = (values[n] + dither[n]) * scale + start
-                if not np.isnan(place):
-                    histogram[np.uint32(min(max(place, np.float32(0)), last))] += 1
+                place = np.float32(0) if place < 0 else place
+                place = last if place > last else place
+                places[n] = np.int32(place if place == place else missing) * _COPIES + n % _COPIES
+            for n in range(values.size):
+                histogram[places[n]] += 1

@@ -12,7 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import fft, special
 
-from emccdproc._utils import Array, Cube, Image, Shape
+from emccdproc._utils import Array, Cube, Image, Mask, PerFrame, Shape
+from emccdproc._utils.arrays import aligned_zeros
+from emccdproc._utils.compile import borrowing
+from emccdproc._utils.lanes import LANES, filled, load, load_row, prefetch, store
 from emccdproc._utils.significance import FALSE_ALARM
 from emccdproc.camera.model import LARGEST_TRAIL
 
@@ -30,12 +33,17 @@ _LEAST_TRAIL = 0.002
 _BLOCKS = 128
 # Either axis and either sign, for two pixels and for tails of about four distinct lengths.
 _TRIALS = 2 * 2 * (2 + 4)
+_CRITICAL = -float(special.stdtrit(_BLOCKS - 1, FALSE_ALARM / _TRIALS))
+# A quick search tries every fourth tail, from the third pixel on. The nearest of those differs from
+# any other by about a quarter of an error, so it may show up to four times that less.
+_SCREEN_DECAYS, _BEFORE, _SCREEN_MARGIN = np.exp(-1 / _TAIL_LENGTHS[::4]).astype("f4"), 3, 1.0
 # The share of a significant trail that may be left over: about one error.
 _AGREED = 0.2
 # The pixels at the start of a line over which light must be even. No star is so flat.
 _EDGE = 6
 # Samples that are transformed at once, so that their copies stay in the processor's cache.
 _AT_ONCE = 2**16
+_ZERO = np.float32(0)
 
 
 class Trail(NamedTuple):
@@ -134,21 +142,25 @@ class Trail(NamedTuple):
             target[known, 0] = share * light + steps[:, 0].mean() / (1 + share)
         return outside
 
-    def refined(self, residuals: Cube, responses: Cube, *, settled: bool) -> tuple[Self, float]:
+    def refined(
+        self, residuals: Cube, responses: Cube, *, settled: bool, response: float = 1.0
+    ) -> tuple[Self, float]:
         """
         Return the trail, as the ``residuals`` of frames that it was undone in show it.
 
         They have a mean of zero, and are zero where there is no sample. So are the
-        ``responses``, which rise as the samples do when charge is added to them. A trail that
-        is ``settled`` changes only if they reject it, and another until they agree with it. The
-        second result is the error with which they measure its total share.
+        ``responses``, which rise by the ``response`` for each unit of charge that is added to
+        them. A trail that is ``settled`` changes only if they reject it, and another until they
+        agree with it. The second result is the error with which they measure its total share.
         """
         axes = (self.axis,) if self.shares else (0, 1)
+        if not self.shares and not _may_trail(residuals, responses):
+            return self, 0.0
         found = [(*_lopsidedness(residuals, responses, axis), axis) for axis in axes]
         blocks, direction, axis = max(found, key=lambda each: _evidence(each[0]))
         if self.shares:
             direction = self.direction
-        blocks = blocks * direction
+        blocks = blocks * (direction / response)
         # What the taps leave is expected, and would pass for a long tail.
         expected = self.left_over[1 : blocks.shape[1] + 1]
         blocks[:, : len(expected)] -= expected
@@ -178,6 +190,106 @@ def trail_filter(shares: tuple[float, ...]) -> Array:
     for lag in range(1, len(taps)):
         taps[lag] -= taps[:lag] @ trail[lag - 1 :: -1]
     return taps.astype(np.float32)
+
+
+def _may_trail(residuals: Cube, responses: Cube) -> bool:
+    """
+    Tell whether `_lopsidedness` could be significant along either axis, in a part of its time.
+
+    The samples are the same. Only a few templates are tried, and those need no transforms.
+    """
+    if residuals.size < _BLOCKS * max(residuals.shape[1:]):
+        return True
+    present, flat = np.asarray(residuals.any(axis=0)), residuals.reshape(len(residuals), -1)
+    # Each frame has its own mean square, or a sky that changes would look lopsided at the edges.
+    levels = np.vecdot(flat, flat) / max(np.count_nonzero(present), 1)
+    for axis in 0, 1:
+        by_line = lopsided_lines(residuals, responses, present, levels, axis).swapaxes(0, 1)
+        by_line = by_line.reshape(len(by_line), -1)
+        starts = np.arange(_BLOCKS) * by_line.shape[1] // _BLOCKS
+        mean, error = _mean_and_error(np.add.reduceat(by_line, starts, axis=1, dtype=float).T)
+        if not np.all(np.abs(mean) <= (_CRITICAL - _SCREEN_MARGIN) * error):
+            return True
+    return False
+
+
+def lopsided_lines(
+    residuals: Cube, responses: Cube, pixels: Mask, levels: PerFrame, axis: int
+) -> Array:
+    """
+    Return what is lopsided, by frame, template and line: two pixels, and then each tail.
+
+    ``levels`` are the mean squares of the ``pixels`` in each frame.
+    """
+    present = pixels.astype(np.float32).swapaxes(axis, 1)
+    n_frames, (n_lines, length) = len(residuals), present.shape
+    weights = present / np.maximum(_beside(present, 0, n_lines), 1)
+    # Lines are taken a strip at a time, with one in each lane.
+    n_strips = -(-n_lines // LANES)
+    maps = np.zeros((2, n_strips * LANES, length), np.float32)
+    maps[:, :n_lines] = present, weights
+    maps = np.ascontiguousarray(maps.reshape(2, n_strips, LANES, length).transpose(1, 3, 0, 2))
+    found = np.empty((n_frames, 2 + len(_SCREEN_DECAYS), n_strips * LANES), np.float32)
+    own, others = (np.ascontiguousarray(cube, "f4").ravel() for cube in (residuals, responses))
+    work, levels = aligned_zeros((length + _BEFORE, 3 * LANES), np.float32), levels.astype("f4")
+    _lopsided_lines(own, others, n_lines, axis, maps, levels, _SCREEN_DECAYS, work, found)
+    return found[..., :n_lines]
+
+
+@borrowing
+def _lopsided_lines(
+    residuals: Array, responses: Array, n_lines: int, axis: int, maps: Array,
+    levels: Array, decays: Array, work: Array, found: Array,
+) -> None:  # fmt: skip
+    """
+    ``work`` holds each pixel of a strip: first its squares, and then its responses.
+
+    A tail is the sum of all earlier samples, which fades by its ``decay`` at each pixel.
+    """
+    length, slot = maps.shape[1], work.shape[1]
+    for frame in range(len(found)):
+        for strip in range(len(maps)):
+            first, number = strip * LANES, min(LANES, n_lines - strip * LANES)
+            origin = frame * n_lines * length
+            if axis == 0:
+                for pixel in range(length):
+                    here, row = (_BEFORE + pixel) * slot, origin + pixel * n_lines
+                    store(work, here, load_row(residuals, row, first, n_lines, _ZERO))
+                    for shift in range(-1, LANES, LANES):
+                        values = load_row(responses, row, first + shift, n_lines, _ZERO)
+                        store(work, here + LANES + 1 + shift, values)
+            else:
+                for line in range(first - 1, first + number + 1):
+                    start = origin + min(max(line, 0), n_lines - 1) * length
+                    lane, inside = np.uint64(line - first + 1), np.float32(0 <= line < n_lines)
+                    # The lines beside the strip give only their responses.
+                    own = np.uint64(line - first if 0 <= line - first < LANES else slot - 1)
+                    for n in range(np.uint64(length)):
+                        at, place = np.uint64(_BEFORE) + n, np.uint64(start) + n
+                        work[at, own] = residuals[place]
+                        work[at, np.uint64(LANES) + lane] = responses[place] * inside
+            for pixel in range(length):
+                here, mapped = (_BEFORE + pixel) * slot, (strip * length + pixel) * 2 * LANES
+                # A strip's own order is one that the processor does not foresee.
+                ahead = origin + (n_lines + first) * length + pixel * LANES
+                prefetch(residuals, ahead)
+                prefetch(responses, ahead)
+                value, present = load(work, here), load(maps, mapped)
+                store(work, here, (value * value - levels[frame]) * present)
+                # Light that varies is as lopsided in the lines beside, and a trail is not.
+                beside = load(work, here + LANES) + load(work, here + LANES + 2)
+                beside = beside * load(maps, mapped + LANES)
+                store(work, here + LANES, (load(work, here + LANES + 1) - beside) * present)
+            for template in range(found.shape[1]):
+                lag = min(template + 1, _BEFORE) * slot
+                decay = decays[template - 2] if template >= 2 else np.float32(0)
+                squares = earlier = total = filled(0)
+                for here in range(_BEFORE * slot, (_BEFORE + length) * slot, slot):
+                    squares = squares * decay + load(work, here - lag)
+                    earlier = earlier * decay + load(work, here - lag + LANES)
+                    lopsided = squares * load(work, here + LANES) - earlier * load(work, here)
+                    total = total + lopsided
+                store(found, (frame * found.shape[1] + template) * found.shape[2] + first, total)
 
 
 def _lopsidedness(residuals: Cube, responses: Cube, axis: int) -> tuple[Array, int]:
@@ -279,8 +391,7 @@ def _strengths(blocks: Array, templates: Array | None = None) -> Array:
     """Return the evidence for each template, which passes 1 at the false-alarm rate."""
     templates = _templates(blocks.shape[1]) if templates is None else templates
     mean, error = _mean_and_error(blocks @ templates.T)
-    critical = -special.stdtrit(_BLOCKS - 1, FALSE_ALARM / _TRIALS)
-    return np.abs(mean) / np.maximum(critical * error, 1e-12)
+    return np.abs(mean) / np.maximum(_CRITICAL * error, 1e-12)
 
 
 def _evidence(blocks: Array) -> float:

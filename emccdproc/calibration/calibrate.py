@@ -186,7 +186,7 @@ def calibrate(
         offset_error = np.hypot(offset_error, model.fit.structure_error)
     # Sums that are shaped for the model add up, however their frames have refined it.
     alike = GAIN not in on_sky.freed and abs(noise.sigma / survey.noise.sigma - 1) < _SAME_SHAPE
-    nominal, frame_zeros = survey.noise if alike else noise, baseline.frame_zeros(samples)
+    nominal, frame_zeros = survey.noise if alike else noise, first.frame_zeros
     grid = threshold_grid(noise, nominal, options.threshold, baseline, samples, frame_zeros)
     limits = np.where(hot | overscan, np.nan, limits).astype(np.float32, order="C")
     saturation = _saturation(part, head, samples, options, zero, noise)

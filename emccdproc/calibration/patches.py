@@ -14,6 +14,7 @@ import numpy as np
 
 from emccdproc._utils import Array, Mask, PerFrame
 from emccdproc._utils.compile import borrowing
+from emccdproc._utils.lanes import LANES, at_least, filled, load, store
 from emccdproc.bias.probe import PATCH
 
 #: A patch's mean; half the mean squared difference between samples one and two steps apart, which
@@ -55,8 +56,7 @@ class Patches:
     def of(cls, signal: Array, gain: PerFrame) -> Self:
         """Measure the ``signal`` by frame and pixel. A patch with a missing sample is left out."""
         size = patch_size(signal.shape[1])
-        moments = np.empty((HIGHEST + 1, len(signal), signal.shape[1] // size), np.float32)
-        _patch_moments(signal, size, moments)
+        moments = patch_moments(signal, size)
         plain = np.isfinite(moments[MEAN])
         if not plain.all():
             moments[:, ~plain] = 0
@@ -85,7 +85,7 @@ class Patches:
         """Return the means of the plain sky by kind and frame, and their samples."""
         chosen = self.plain & self.starless
         number = chosen.sum(axis=1)
-        totals = np.einsum("kfp,fp->kf", self.moments, chosen.astype(np.float32))
+        totals = np.vecdot(self.moments, chosen.astype(np.float32))
         return totals / np.maximum(number, 1.0), number * float(self.size)
 
 
@@ -127,27 +127,45 @@ def settled_flux(own: PerFrame, samples: PerFrame, usual: float, dark: float, ru
     return np.where(is_other_flux(own, flux, samples, dark), own, flux)
 
 
+def patch_moments(signal: Array, size: int) -> Array:
+    """Return the moments by kind, frame and patch."""
+    moments = np.empty((HIGHEST + 1, len(signal), signal.shape[1] // size), np.float32)
+    rings, found = np.zeros((size, LANES), np.float32), np.empty((len(moments), LANES), np.float32)
+    _patch_moments(signal, rings, found, moments)
+    return moments
+
+
 @borrowing
-def _patch_moments(signal: Array, size: int, moments: Array) -> None:
-    """Each patch is taken as a ring, so that all its samples weigh alike in every moment."""
+def _patch_moments(signal: Array, rings: Array, found: Array, moments: Array) -> None:
+    """
+    Each patch is taken as a ring, so that all its samples weigh alike in every moment.
+
+    ``rings`` and ``found`` are workspace, with a patch in each lane.
+    """
+    size, n_patches = len(rings), moments.shape[2]
     for frame in range(len(signal)):
-        values = signal[frame]
-        for patch in range(moments.shape[2]):
-            start = np.uint32(patch * size)
-            second, first = values[start + size - 2], values[start + size - 1]
-            total = near = far = third = np.float32(0)
-            lowest = highest = first
+        for patch in range(0, n_patches, LANES):
+            values, number = signal[frame, patch * size :], min(LANES, n_patches - patch)
+            for lane in range(np.uint64(number)):
+                for n in range(np.uint64(size)):
+                    rings[n, lane] = values[lane * np.uint64(size) + n]
+            second, first = load(rings, (size - 2) * LANES), load(rings, (size - 1) * LANES)
+            total = near = far = third = filled(0)
+            deepest, highest = 0 - first, first
             for n in range(size):
-                value = values[start + np.uint32(n)]
+                value = load(rings, n * LANES)
                 step, leap = value - first, value - second
                 bend = step + step - leap
                 total, near, far = total + value, near + step * step, far + leap * leap
-                third += bend * bend * bend
-                lowest = value if value < lowest else lowest
-                highest = value if value > highest else highest
+                third = third + bend * bend * bend
+                deepest, highest = at_least(0 - value, deepest), at_least(value, highest)
                 second, first = first, value
-            moments[MEAN, frame, patch] = total / size
-            moments[NEAR, frame, patch] = near / (2 * size)
-            moments[FAR, frame, patch] = far / (2 * size)
-            moments[THIRD, frame, patch] = -third / (6 * size)
-            moments[LOWEST, frame, patch], moments[HIGHEST, frame, patch] = lowest, highest
+            store(found, MEAN * LANES, total * (1 / size))
+            store(found, NEAR * LANES, near * (0.5 / size))
+            store(found, FAR * LANES, far * (0.5 / size))
+            store(found, THIRD * LANES, third * (-1 / (6 * size)))
+            store(found, LOWEST * LANES, 0 - deepest)
+            store(found, HIGHEST * LANES, highest)
+            for kind in range(len(found)):
+                for lane in range(np.uint64(number)):
+                    moments[kind, frame, np.uint64(patch) + lane] = found[kind, lane]

@@ -50,7 +50,8 @@ def rough_zero(samples: Cube, usable: Mask, noise: Noise) -> tuple[float, float]
     if not values.size:
         return 0.0, 0.0
     # Marks for "no data" would pass for the faintest pixels, and their steps for bright light.
-    values[values < np.nanmedian(values) - _ADC_RANGE] = np.nan
+    if not np.nanmax(values) <= np.nanmin(values) + _ADC_RANGE:
+        values[values < np.nanmedian(values) - _ADC_RANGE] = np.nan
     if len(values) > 1:
         # Pixels are chosen on other frames than they are measured on, or luck would choose them.
         light = np.nan_to_num(np.fmin.reduce(values[::2]), nan=np.inf)

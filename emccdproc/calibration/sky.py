@@ -101,7 +101,9 @@ class Centred(NamedTuple):
 
     #: Zero where there is no sample.
     residuals: Cube
-    known: Mask
+    #: The pixels, and the known samples of those frames that lack some of them.
+    pixels: Mask
+    gappy: Mask
     frame_means: Array
     frame_counts: Array
     pixel_means: Image
@@ -128,12 +130,20 @@ class Centred(NamedTuple):
             cleaned, blank, np.float32(low), np.float32(high), level, frame_means, frame_counts,
             pixel_means, pixel_counts, residuals,
         )  # fmt: skip
-        known = pixels[None]
-        if (gappy := np.flatnonzero(frame_counts < n_pixels)).size:
-            known = np.repeat(known, len(cleaned), axis=0)
-            known[gappy] &= ~np.isnan(cleaned[gappy])
+        gappy = pixels & ~np.isnan(cleaned[frame_counts < n_pixels])
         frame_counts, pixel_counts = frame_counts.astype(int), pixel_counts.astype(int)
-        return cls(residuals, known, frame_means, frame_counts, pixel_means, pixel_counts)
+        return cls(residuals, pixels, gappy, frame_means, frame_counts, pixel_means, pixel_counts)
+
+    def pairs(self, down: int, across: int) -> int:
+        """Return how many pairs of samples lie so far apart in a frame."""
+        height, width = self.pixels.shape
+        whole, gappy = (
+            np.count_nonzero(
+                known[..., down:, across:] & known[..., : height - down, : width - across]
+            )
+            for known in (self.pixels, self.gappy)
+        )
+        return int(whole * (len(self.residuals) - len(self.gappy)) + gappy)
 
 
 def _blank(pixels: Mask) -> Image:
@@ -215,11 +225,13 @@ class SkySums:
     pairs: Array
 
     @classmethod
-    def of(cls, cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0) -> Self:
-        """Total the samples of ``pixels`` in frames whose baseline is off."""
-        residuals, known, frame_means, frame_counts, pixel_means, pixel_counts = Centred.of(
-            cleaned, pixels
-        )
+    def of(
+        cls, cleaned: Cube, pixels: Mask, bins: Bins, first_frame: int = 0,
+        centred: Centred | None = None,
+    ) -> Self:  # fmt: skip
+        """Total the samples of ``pixels`` in frames whose baseline is off, maybe ``centred``."""
+        centred = centred or Centred.of(cleaned, pixels)
+        residuals, _, _, frame_means, frame_counts, pixel_means, pixel_counts = centred
         n = float(frame_counts.sum())
         n_frames = np.count_nonzero(frame_counts) * (pixels.sum() >= LEAST_TO_CENTRE)
         n_pixels = np.count_nonzero(pixel_counts) * (len(cleaned) >= LEAST_TO_CENTRE)
@@ -237,9 +249,7 @@ class SkySums:
         by_pixel = (np.sum(means * each) for each in (pixel_counts * means, pixel_squares))
         by_pixels = np.array([n_pixels, *by_pixel])
         # Electronics link the pixels of a row or of a column, but only light those of a diagonal.
-        n_pairs = (
-            np.count_nonzero(known[:, 1:, 1:] & known[:, :-1, :-1]) * len(cleaned) / len(known)
-        )
+        n_pairs = centred.pairs(1, 1)
         # Taking off a frame's mean has made its samples a little unlike each other.
         products += n_pairs * powers[1:3] / max(n, 1) * taken[0]
         counts = histogram(cleaned, pixels, bins, first_frame)

@@ -18,10 +18,16 @@ _GLANCE = 2**18
 
 
 def refined_trail(
-    trail: Trail, cleaned: Cube, sky: Mask, zero: float, noise: Noise, *, settled: bool
-) -> tuple[Trail, float]:
-    """Return the trail that the ``sky`` shows after ``trail`` was undone, and its error."""
-    found, error = _measured(trail, cleaned, sky, zero, noise, settled)
+    trail: Trail, cleaned: Cube, sky: Mask, zero: float, noise: Noise, *, settled: bool,
+    centred: Centred | None = None,
+) -> tuple[Trail, float]:  # fmt: skip
+    """
+    Return the trail that the ``sky`` shows after ``trail`` was undone, and its error.
+
+    ``centred`` is that sky, if the caller has it already.
+    """
+    centred = centred or Centred.of(cleaned, sky)
+    found, error = _measured(trail, cleaned, centred, zero, noise, settled)
     if np.abs(found.shares).sum() >= LARGEST_TRAIL:
         raise ValueError(
             f"Each event leaves {sum(found.shares):.0%} of itself in the next pixels, too much to "
@@ -32,9 +38,9 @@ def refined_trail(
 
 
 def _measured(
-    trail: Trail, cleaned: Cube, sky: Mask, zero: float, noise: Noise, settled: bool
+    trail: Trail, cleaned: Cube, centred: Centred, zero: float, noise: Noise, settled: bool
 ) -> tuple[Trail, float]:
-    residuals = Centred.of(cleaned, sky).residuals
+    residuals, sky = centred.residuals, centred.pixels
     # A small charge shows best in samples that hold no electron, if they stand out as a peak.
     # The share of those changes with the sky, so it is taken from frames all through.
     reach, some = _PEAK_REACH * noise.sigma, cleaned[:: cleaned.size // _GLANCE + 1]
@@ -42,8 +48,7 @@ def _measured(
     in_peak = np.mean(np.abs(values - zero) < reach) if values.size else 0.0
     if in_peak and np.clip(values - zero, -reach, reach).std() < in_peak * values.std():
         responses = Centred.of(cleaned, sky, zero - reach, zero + reach).residuals
-        responses /= in_peak
-        found, error = trail.refined(residuals, responses, settled=settled)
+        found, error = trail.refined(residuals, responses, settled=settled, response=float(in_peak))
         if found == trail:
             return found, error
         # A large one pushes them out of the peak, and only the samples themselves show its size.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize
 
-from emccdproc._utils import Array, Cube, Histogram, Mask
+from emccdproc._utils import Array, Histogram, Mask
 from emccdproc._utils.significance import is_rare
 from emccdproc.bias.trail import Trail
 from emccdproc.calibration.sky import Centred, SkySums, Unevenness
@@ -157,25 +157,22 @@ class PassingLight(NamedTuple):
     is_speckle: bool = False
 
 
-def passing_light(
-    cleaned: Cube, trail: Trail, sky: Mask, sums: SkySums, camera: Noise
-) -> PassingLight:
+def passing_light(centred: Centred, trail: Trail, sums: SkySums, camera: Noise) -> PassingLight:
     """
-    Measure the light that passes over a ``sky``, if its ``sums`` show any.
+    Measure the light that passes over a sky, if its ``sums`` show any.
 
     In one pixel it cannot be told from the gain's noise. So what pixels share is carried on to no
     distance at all, as a Gaussian on top of what is smooth.
     """
     if not sums.unevenness(camera)[2].light:
         return PassingLight()
-    centred, (height, width) = Centred.of(cleaned, sky), sky.shape
+    height, width = centred.pixels.shape
 
     def shared(down: int, across: int) -> tuple[float, float]:
         if down >= height or across >= width:
             return 0.0, 0.0
         ends = np.s_[:, down:, across:], np.s_[:, : height - down, : width - across]
-        number = np.mean(np.count_nonzero(centred.known[ends[0]] & centred.known[ends[1]], (1, 2)))
-        number = max(float(number) * len(cleaned), 1)
+        number = max(centred.pairs(down, across), 1)
         products = np.einsum("fyx,fyx->f", *(centred.residuals[end] for end in ends)).astype(float)
         return products.sum() / number, products.std() * math.sqrt(len(products)) / number
 

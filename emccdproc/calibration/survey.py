@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from emccdproc._utils import Cube, Image, Mask
+from emccdproc._utils import Cube, Image, Mask, PerFrame
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.bias.baseline import Baseline
 from emccdproc.bias.peak import can_locate
@@ -42,18 +42,23 @@ class Head:
     """The first frames with a baseline off."""
 
     baseline: Baseline
+    frame_zeros: PerFrame
     cleaned: Cube
     #: Each pixel's mean, and a mean that one cosmic ray cannot move.
     mean: Image
     robust_mean: Image
 
+    def lifted(self, pedestal: float) -> "Head":
+        """Put the frames on a ``pedestal``, in place."""
+        for values in (self.cleaned, self.mean, self.robust_mean) if pedestal else ():
+            values += np.float32(pedestal)
+        return self
 
-def cleaned_head(baseline: Baseline, samples: Cube, pedestal: float = 0.0) -> Head:
-    """Take the ``baseline`` off the samples, and put them on a ``pedestal``."""
-    cleaned = baseline.subtract(samples, baseline.frame_zeros(samples))
-    if pedestal:
-        cleaned += np.float32(pedestal)
-    return Head(baseline, cleaned, *mean_images(cleaned))
+
+def cleaned_head(baseline: Baseline, samples: Cube) -> Head:
+    """Take the ``baseline`` off the samples."""
+    cleaned = baseline.subtract(samples, zeros := baseline.frame_zeros(samples))
+    return Head(baseline, zeros, cleaned, *mean_images(cleaned))
 
 
 @dataclass(frozen=True)
@@ -89,15 +94,18 @@ class Survey:
 
         ``baseline`` has a rough zero, and ``expected`` is the one from the model or the header.
         """
-        baseline, trail_error = self._without_trail(baseline, sky, light)
+        head, centred, trail_error = self._without_trail(baseline, sky, light)
+        baseline = head.baseline
         prior = self.prior(baseline)
         light = replace(prior.noise, parallel=light.parallel)
         # From here on, signals count from the expected zero. Its distance is added after the trail
         # is undone, which would leave more of it in the first pixels of a line than in the others.
         found = (baseline.zero - expected) * baseline.offset_factor
-        head = cleaned_head(baseline, self.samples, found)
-        self._mask_cosmic_rays(head, sky, light, found)
-        sums = SkySums.of(head.cleaned, sky, sky_bins(light, found))
+        head = head.lifted(found)
+        centred = centred._replace(
+            frame_means=centred.frame_means + found * (centred.frame_counts > 0)
+        )
+        sums = SkySums.of(head.cleaned, sky, sky_bins(light, found), centred=centred)
         wander = math.hypot(baseline.scatter, self.model.fit.level_scatter if self.model.fit else 0)
         if sums.counts.sum() < LEAST_SAMPLES:
             baseline = replace(baseline, probe=None, finder=None).at(expected)
@@ -105,7 +113,7 @@ class Survey:
         mismatch.check_tail(self.part, sums, prior.noise)
 
         rate = max(sums.cumulants.mean - found - light.serial_mean, 0) / light.gain
-        fit = self._fit(prior, head, sky, sums, light, (found, replace(light, parallel=rate)))
+        fit = self._fit(prior, head, centred, sums, light, (found, replace(light, parallel=rate)))
         # A trail that is a little off moves the sky as a zero does.
         trail_offset = math.hypot(trail_error, baseline.trail.remainder) * rate * light.gain
         wander = math.hypot(wander, trail_offset, math.sqrt(fit.unevenness[0].offsets))
@@ -117,7 +125,7 @@ class Survey:
             camera, trail_offset=trail_offset, trail_error=trail_error, described=described
         )
         if camera.jitter:
-            camera = replace(camera, jitter_frames=_memory(head.cleaned, sky, camera.jitter))
+            camera = replace(camera, jitter_frames=_memory(centred.frame_means, camera.jitter))
         if self.model.fit is not None and prior.sky_samples:
             structure_variance = self.model.fit.structure_error**2
             camera.covariance[BIAS, BIAS] += _lopsided_share(sky) * structure_variance
@@ -142,29 +150,36 @@ class Survey:
             return baseline.following(self.samples, self.noise, self.overscan)
         return baseline.following(self.samples, light, sky) if can_locate(light) else baseline
 
-    def _without_trail(self, baseline: Baseline, sky: Mask, light: Noise) -> tuple[Baseline, float]:
-        """Return the baseline with the sky's trail and zeros, and that trail's error."""
+    def _without_trail(
+        self, baseline: Baseline, sky: Mask, light: Noise
+    ) -> tuple[Head, Centred, float]:
+        """Return the frames without trail, zeros and rays, their sky, and that trail's error."""
         baseline, error = self._following(baseline, sky, light), 0.0
         for done in range(0 if "trail" in self.skip else _TRAIL_ROUNDS):
-            head = cleaned_head(baseline, self.samples)
-            self._mask_cosmic_rays(head, sky, light)
+            head = self._without_rays(baseline, sky, light)
             before, pixels = baseline.trail, sky
             if 4 * sky.sum() < self.usable.sum():
                 # So small a sky has too few neighbours, so the sources' faint wings must help.
                 pixels = self.usable & (head.mean < (2 * light.parallel + 1) * light.gain) | sky
-            trail, error = refined_trail(before, head.cleaned, pixels, 0.0, light, settled=not done)
+            centred = Centred.of(head.cleaned, pixels)
+            trail, error = refined_trail(
+                before, head.cleaned, pixels, 0.0, light, settled=not done, centred=centred
+            )
             if trail == before:
-                offsets = baseline.offsets + trail.from_outside(head.robust_mean)
-                return replace(baseline, offsets=offsets), error
+                if not (outside := trail.from_outside(head.robust_mean)).any():
+                    return head, centred if pixels is sky else Centred.of(head.cleaned, sky), error
+                baseline = replace(baseline, offsets=baseline.offsets + outside)
+                break
             baseline = self._following(replace(baseline, trail=trail), sky, light)
-        return baseline, error
+        head = self._without_rays(baseline, sky, light)
+        return head, Centred.of(head.cleaned, sky), error
 
     def _fit(
-        self, prior: ModelPrior, head: Head, sky: Mask, sums: SkySums, light: Noise,
+        self, prior: ModelPrior, head: Head, centred: Centred, sums: SkySums, light: Noise,
         start: tuple[float, Noise],
     ) -> SkyFit:  # fmt: skip
         """Fit the sky beside the darks, and the overscan too if light hides the sky's peak."""
-        zero, n_frames = start[0], len(head.cleaned)
+        zero, n_frames, sky = start[0], len(head.cleaned), centred.pixels
         bins, overscan = sky_bins(light, zero), None
         if self._needs_overscan(light):
             overscan = histogram(head.cleaned, self.overscan, bins)
@@ -173,7 +188,7 @@ class Survey:
             # In one frame, light that changes from pixel to pixel by its mean adds half of it.
             luck = math.hypot(luck, start[1].parallel / 2)
         starts = [start, *sums.cumulants.cameras(light, HIDDEN_READ_NOISE[0])]
-        passing = passing_light(head.cleaned, head.baseline.trail, sky, sums, light)
+        passing = passing_light(centred, head.baseline.trail, sums, light)
         return fit_with_prior(prior, sums, overscan, bins, starts, luck, passing)
 
     def sky(self, baseline: Baseline) -> tuple[Mask, Noise]:
@@ -190,20 +205,21 @@ class Survey:
 
     def is_speckled(self, baseline: Baseline, sky: Mask, light: Noise) -> bool:
         """Tell whether speckles fill the sky, whatever each frame's zero is."""
+        head = self._without_rays(baseline, sky, light)
+        centred = Centred.of(head.cleaned, sky)
+        sums = SkySums.of(head.cleaned, sky, sky_bins(light), centred=centred)
+        return passing_light(centred, baseline.trail, sums, light).is_speckle
+
+    def _without_rays(self, baseline: Baseline, sky: Mask, light: Noise) -> Head:
+        """Mask cosmic rays in the sky, and wherever else light is under a photon."""
         head = cleaned_head(baseline, self.samples)
-        self._mask_cosmic_rays(head, sky, light)
-        sums = SkySums.of(head.cleaned, sky, sky_bins(light))
-        return passing_light(head.cleaned, baseline.trail, sky, sums, light).is_speckle
-
-    def _mask_cosmic_rays(self, head: Head, sky: Mask, light: Noise, zero: float = 0.0) -> None:
-        """Mask them in the sky and wherever else light is under a photon."""
-        quiet = sky | (self.usable & (head.robust_mean < zero + light.gain))
-        mask_cosmic_ray_rows(head.cleaned, quiet, zero + light.reach(0))
+        quiet = sky | (self.usable & (head.robust_mean < light.gain))
+        mask_cosmic_ray_rows(head.cleaned, quiet, light.reach(0))
+        return head
 
 
-def _memory(cleaned: Cube, sky: Mask, jitter: float) -> float:
+def _memory(means: PerFrame, jitter: float) -> float:
     """Return the frames over which a ``jitter`` of the zero keeps its value, from means of runs."""
-    means = Centred.of(cleaned, sky).frame_means
     runs = [run.mean() for run in np.array_split(means, min(_RUNS, len(means)))]
     # Light that drifts adds to their scatter, so no more than the jitter's own is taken.
     share = min(float(np.var(runs, ddof=1)) / jitter, 1)

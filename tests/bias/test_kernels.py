@@ -9,8 +9,8 @@ from emccdproc import simulate_frames
 from emccdproc._utils.arrays import dither, read_only
 from emccdproc.bias.baseline import Baseline, BiasPattern, _subtract
 from emccdproc.bias.peak import _locate, zero_finder
-from emccdproc.bias.probe import Probe, _bin_signal, _gather
-from emccdproc.bias.trail import KERNEL_TAPS, Trail, trail_filter
+from emccdproc.bias.probe import _COPIES, Probe, _bin_signal, _gather
+from emccdproc.bias.trail import _SCREEN_DECAYS, KERNEL_TAPS, Trail, lopsided_lines, trail_filter
 from emccdproc.camera.histogram_fit import Bins
 from emccdproc.camera.model import noise_of
 from tests.bias import twins
@@ -61,7 +61,8 @@ def test_gather_agrees_with_its_twin(dtype, direction, shape, trail):
         rng.normal(500, 1, shape[0]).astype("f4"),
         np.empty((shape[0], probe.size), "f4"),
     )
-    _gather(samples.reshape(shape[0], -1), *probe.reader(pattern)[:-1], zeros, signal)
+    raw = np.empty(probe.size, dtype)
+    _gather(samples.reshape(shape[0], -1), *probe.reader(pattern)[:-1], zeros, raw, signal)
     np.testing.assert_allclose(signal, twins.gather(samples, zeros, pattern, probe), atol=1e-3)
 
 
@@ -72,15 +73,27 @@ def test_bin_signal_agrees_with_its_twin(n_frames, size, width):
     signal[rng.random(signal.shape) < 0.05] = np.nan
     labels, noise = np.r_[2, rng.integers(-1, 3, n_frames - 1)], dither(size)
     # So few bins that samples fall beyond both ends.
-    bins, counts = Bins(-6.0, width, 40), np.zeros((3, 40))
+    bins, copies = Bins(-6.0, width, 40), np.zeros((3, 41 * _COPIES), np.uint32)
     starts = np.full(n_frames, 0.5 - bins.first / width, "f4")
-    _bin_signal(signal, noise, np.float32(1 / width), starts, labels, counts)
+    _bin_signal(signal, noise, np.float32(1 / width), starts, labels, np.empty(size, "u4"), copies)
+    counts = copies.reshape(3, 41, _COPIES).sum(axis=2, dtype=float)[:, :-1]
     # Rounding may put a sample at the very edge of a bin on either side.
     least, most = (
         twins.bin_signal(signal + noise + nudge, labels, bins).cumsum(axis=1)
         for nudge in (1e-3, -1e-3)
     )
     np.testing.assert_array_equal(counts.cumsum(axis=1).clip(least, most), counts.cumsum(axis=1))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+@given(st.integers(1, 3), widths, widths)
+def test_lopsided_lines_agrees_with_its_twin(axis, n_frames, height, width):
+    rng = np.random.default_rng([n_frames, height, width])
+    pixels, levels = rng.random((height, width)) > 0.2, rng.random(n_frames)
+    residuals, responses = (rng.normal(size=(2, n_frames, height, width)) * pixels).astype("f4")
+    found = lopsided_lines(residuals, responses, pixels, levels, axis)
+    expected = twins.lopsided_lines(residuals, responses, pixels, levels, axis, _SCREEN_DECAYS)
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [(1, 9), (5, 5), (7, 40), (100, 130), (512, 512)])

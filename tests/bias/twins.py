@@ -38,6 +38,29 @@ def bin_signal(signal, labels, bins):
     return np.array([np.histogram(some[~np.isnan(some)], edges)[0] for some in pools])
 
 
+def lopsided_lines(residuals, responses, pixels, levels, axis, decays):
+    """
+    Return how each line's squares go with the responses ahead, less those behind.
+
+    The templates are the next pixel, the one after, and a tail from the third on for each decay.
+    The mean of the lines beside comes off the responses.
+    """
+    squares = (residuals.astype(float) ** 2 - levels[:, None, None]) * pixels
+    beside, number = (
+        ndimage.correlate1d(each.astype(float), [1, 0, 1], -1 - axis, mode="constant")
+        for each in (responses, pixels)
+    )
+    responses = (responses - beside / np.maximum(number, 1)) * pixels
+    squares, responses = (each.swapaxes(axis + 1, 2) for each in (squares, responses))
+    places = np.arange(squares.shape[2])
+    lags = places - places[:, None]
+    tails = ((lags >= 3) * float(decay) ** np.maximum(lags - 3, 0) for decay in decays)
+    ahead = np.array([lags == 1, lags == 2, *tails])
+    return np.einsum(
+        "flp,tpq,flq->ftl", squares, ahead - ahead.swapaxes(1, 2), responses, optimize=True
+    )
+
+
 def locate(histograms, psi, first_tap, dark_slope):
     """
     Find where each histogram, correlated with ``psi``, falls through zero at the largest peak.

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from emccdproc._utils.arrays import DITHER
 from emccdproc.calibration.limits import mean_images
-from emccdproc.calibration.patches import _patch_moments
+from emccdproc.calibration.patches import patch_moments
 from emccdproc.calibration.sky import _add_moments, _add_sky, _centre
 from emccdproc.camera.histogram_fit import Bins
 from tests.calibration import twins
@@ -68,10 +68,9 @@ def test_add_sky_agrees_with_its_twin(shape, share, first_frame, width):
     np.testing.assert_array_equal(counts, twins.add_sky(cleaned, blank, dither, first_frame, bins))
 
 
-@given(st.integers(1, 5), st.integers(5, 47), st.integers(1, 6), st.integers(0, 4))
+@given(st.integers(1, 5), st.integers(5, 47), st.integers(1, 40), st.integers(0, 4))
 def test_patch_moments_agrees_with_its_twin(n_frames, size, n_patches, spare):
     rng = np.random.default_rng([n_frames, size])
     signal = rng.exponential(50, (n_frames, size * n_patches + spare)).astype(np.float32)
-    moments = np.empty((6, n_frames, n_patches), np.float32)
-    _patch_moments(signal, size, moments)
+    moments = patch_moments(signal, size)
     np.testing.assert_allclose(moments, twins.patch_moments(signal, size), rtol=1e-4, atol=5)
