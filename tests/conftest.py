@@ -12,6 +12,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "quick_cases(*texts): the cases whose ids hold none of these are statistical"
+    )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Mark as statistical the cases of a test that are not among its ``quick_cases``."""
+    cases = yield
+    first = cases[0] if isinstance(cases, list) and cases else None
+    if isinstance(first, pytest.Function) and (mark := first.get_closest_marker("quick_cases")):
+        if unused := [text for text in mark.args if all(text not in c.callspec.id for c in cases)]:
+            raise ValueError(f"No case of {first.originalname} has {unused} in its id.")
+        for case in cases:
+            if not any(text in case.callspec.id for text in mark.args):
+                case.add_marker(pytest.mark.statistical)
+    return cases
+
+
 @pytest.fixture(scope="session")
 def real():
     """The folder of real camera files."""

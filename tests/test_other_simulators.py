@@ -56,6 +56,7 @@ def roman_frames(light, n_frames, seed, **changes):
 
 
 @pytest.mark.parametrize("method", ["unbiased", "bayes_threshold"])
+@pytest.mark.quick_cases("unbiased")
 def test_emccd_detect(method):
     model = emccd_dark_fit(roman_frames(0 * bands(128), 60, 1))
     assert abs(model.adu_per_photon - 84.03) < 4 * model.errors["adu_per_photon"]
@@ -83,6 +84,7 @@ def test_a_register_simulated_stage_by_stage(record_property):
     )
 
 
+@pytest.mark.statistical
 def test_cosmic_rays_with_long_tails():
     model = emccd_dark_fit(roman_frames(0 * bands(128), 60, 1, cr_rate=20))
     assert abs(model.adu_per_photon - 84.03) < 4 * model.errors["adu_per_photon"]

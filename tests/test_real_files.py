@@ -67,6 +67,7 @@ def test_the_ion_at_one_point_per_frame(real, record_property):
     assert counted[~good].mean() < 0.3 * counted[good].mean()
 
 
+@pytest.mark.statistical
 def test_one_block_of_the_ion_at_a_time(real):
     model = emccd_dark_fit(real / "ixon/ion_darks.fits")
     blocks = fits.getdata(real / "ixon/ion.fits").reshape(-1, 50, 7, 7)[::4]

@@ -37,6 +37,7 @@ def test_bins_hold_their_own_frames(bin_frames, chunk_frames, threads, streamed)
 
 
 @pytest.mark.parametrize(("method", "bin_frames"), [("unbiased", 4), ("full_posterior", 3)])
+@pytest.mark.quick_cases("unbiased")
 def test_a_light_curve_keeps_only_its_own_pixels(method, bin_frames, monkeypatch):
     # Chunks of five frames, so that bins lie across threads.
     monkeypatch.setattr(runner, "_SAMPLES_PER_CHUNK", 5 * 96**2)

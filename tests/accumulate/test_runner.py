@@ -81,6 +81,7 @@ def test_a_dask_array_needs_no_client(cube):
 @pytest.mark.xdist_group("cluster")
 class TestCluster:
     @pytest.mark.parametrize("chunks", [None, (400, 64, 64), (37, 20, 64)])
+    @pytest.mark.quick_cases("None", "chunks2")
     def test_counting_and_lucky_stacks(self, cube, paths, client, chunks):
         frames = paths if chunks is None else da.from_array(cube, chunks)
         for step, options in (
@@ -93,6 +94,7 @@ class TestCluster:
             )
 
     @pytest.mark.parametrize("lazy", [False, True])
+    @pytest.mark.quick_cases("True")
     def test_the_other_products(self, cube, paths, client, lazy, rng, monkeypatch):
         monkeypatch.setattr("emccdproc.products.tally.head_length", lambda shape: 50)
         shifts, flat = rng.normal(0, 2, (400, 2)), rng.uniform(0.8, 1.2, (64, 64))

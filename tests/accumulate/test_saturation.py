@@ -141,6 +141,7 @@ def test_a_trail_after_the_register_hides_no_full_pixel(trail, n_faint, monkeypa
 
 
 @pytest.mark.parametrize("gain", [3, 4, 6])
+@pytest.mark.quick_cases("4")
 def test_coarse_codes_in_a_bright_sky_are_no_ceiling(gain):
     camera = Camera(gain, 2.5, 0.01)
     for sky in 15, 24, 40:

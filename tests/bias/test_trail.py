@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from emccdproc import EMCCDModel, bayes_photon_count, emccd_dark_fit, simulate_frames
-from emccdproc.bias.trail import Trail
+from emccdproc.bias.trail import Trail, _evidence, _lopsidedness, _may_trail
 from tests.plain_camera import HIGH, LOW, smear_of
 from tests.scenes import PAPER, assert_same_image, even, star
 
@@ -35,6 +35,7 @@ def test_the_frames_show_a_trail_that_the_model_lacks(camera, share, axis, direc
 
 
 @pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.quick_cases("0")
 def test_a_long_faint_trail_is_measured_undone_and_stored(axis, tmp_path):
     smear = smear_of(LONG, axis)
     model = emccd_dark_fit(HIGH.expose(even(0, 96), 200, smear=smear))
@@ -68,6 +69,21 @@ def test_a_cosmic_ray_comes_out_of_a_slow_trail_exactly():
     assert_same_image(image, bayes_photon_count(iter(frames), model))
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("length", [0.3, 2.8, 11, 23])
+def test_the_quick_search_passes_on_every_trail_that_the_full_one_finds(length, axis):
+    """The trails grow through the least that can be found."""
+    rng, verdicts = np.random.default_rng(axis), []
+    for size in np.geomspace(0.001, 0.2, 20):
+        shares = size * np.exp(-np.arange(40) / length) / np.sqrt(1 + length)
+        charge = smear_of(shares, axis)(rng.standard_gamma(rng.poisson(0.5, (24, 48, 56))))
+        cube = (charge - charge.mean(axis=0)).astype(np.float32)
+        found = _evidence(_lopsidedness(cube, cube, axis)[0]) >= 1
+        verdicts.append((found, _may_trail(cube, cube)))
+    assert {(False, False), (True, True)} <= set(verdicts)
+    assert (True, False) not in verdicts
+
+
 def test_seeing_is_no_trail(rng):
     y, x = rng.normal(0, 1, (2, 600))
     light = 0.1 + 300 * star((48, 48), 10 + y, 12 + x) + 60 * star((48, 48), 10 + y, 36 + x)
@@ -84,6 +100,7 @@ def test_the_first_pixels_of_a_window(cropped):
 
 @pytest.mark.parametrize(("axis", "direction"), [(1, 1), (1, -1), (0, 1), (0, -1)])
 @pytest.mark.parametrize("shares", [(0.25,), (0.2, 0.07)])
+@pytest.mark.quick_cases("shares0-0-1", "shares1-1--1")
 def test_a_bright_star_that_appears_late_leaves_no_ghost(shares, axis, direction):
     model = PAPER.replace(trail=shares, trail_axis=axis, readout_direction=direction)
     light = 0.03 + 1500 * star((32, 32), 16, 16, 0.9)

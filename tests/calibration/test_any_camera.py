@@ -27,6 +27,7 @@ def total_pull(image, truth):
 
 @pytest.mark.parametrize("with_darks", [True, False])
 @pytest.mark.parametrize(("camera", "sky"), [(FAINT_PHOTON, 0.6), (FAINT_PHOTON, 3), (HIGH, 12)])
+@pytest.mark.quick_cases("0.6-True", "3-False")
 def test_the_gain_is_found_where_there_is_no_peak(camera, sky, with_darks):
     frames = camera.expose(even(sky), 150, seed=2)
     model = emccd_dark_fit(
@@ -84,6 +85,7 @@ def test_cloud_and_a_wandering_zero_are_no_higher_gain(sky, rng):
 
 @pytest.mark.parametrize("in_step", [0, 0.3, 0.6])
 @pytest.mark.parametrize("camera", [Camera(22, 7.8, 0.02), Camera(45, 6, 0.02), HIGH])
+@pytest.mark.quick_cases("camera0-0.6", "camera2-0.3")
 def test_a_zero_that_happens_to_move_with_the_cloud_adds_no_light(in_step, camera, rng):
     clear = np.exp(-0.65 * rng.normal(size=(600, 1, 1)) ** 2)
     wander = 4 * (in_step * (clear - clear.mean()) / clear.std() + rng.normal(size=clear.shape))

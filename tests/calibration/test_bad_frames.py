@@ -50,6 +50,7 @@ def spoilt(fault, camera, sky, where):
      ("gain_off", np.s_[70:])],
     ids=str,
 )  # fmt: skip
+@pytest.mark.quick_cases("camera0", "camera3")
 def test_bad_frames_are_left_out_and_named(camera, sky, fault, where):
     frames, flag, bad = spoilt(fault, camera, sky, where)
     log = frame_log(frames, camera.model)
@@ -163,6 +164,7 @@ def test_lucky_imaging_never_keeps_a_bad_frame(rng):
 
 
 @pytest.mark.parametrize(("side", "sky"), [(3, 7), (3, 20), (8, 2), (8, 4)])
+@pytest.mark.quick_cases("3-20", "8-2")
 def test_large_samples_in_tiny_frames_are_no_ramp_and_no_jump(side, sky):
     log = frame_log(HIGH.expose(even(sky, side), 60_000), HIGH.model)
     assert not any(log["flag"])

@@ -59,6 +59,7 @@ def assert_true_flux(image, truth, where=...):
     ],
     ids=str,
 )
+@pytest.mark.quick_cases("camera0", "5000-camera2", "-9-camera1")
 def test_the_zero_is_followed_over_any_step(camera, sky, where, step):
     offsets = np.zeros(N)
     offsets[where] = step
@@ -82,6 +83,7 @@ def test_a_step_in_tiny_frames_with_a_trail_is_found_at_its_frame(side):
 @drifted
 @pytest.mark.parametrize(("camera", "sky"), [(HIGH, 0.2), (LOW, 0.5), (HIGH, 6)])
 @pytest.mark.parametrize("course", GAINS)
+@pytest.mark.quick_cases("settling-camera0", "drifting-camera1", "halved-camera2", "while-camera0")
 def test_the_gain_is_followed(camera, sky, course):
     light, gains = sky + STAR, GAINS[course]
     frames = camera.expose(light, N, gain=per_frame(gains))
@@ -167,6 +169,7 @@ def test_threads_streams_dask_and_a_tally_agree_on_a_bad_night():
 
 
 @pytest.mark.parametrize("method", sorted(set(METHODS) - {"threshold"}))
+@pytest.mark.quick_cases("unbiased", "bayes_threshold")
 def test_every_method_follows_the_gain(method):
     steady, halved = (
         HIGH.expose(even(0.1), N, gain=gain) for gain in (1, per_frame(GAINS["halved"] * 0.98))
@@ -224,6 +227,7 @@ def test_behind_a_trail_the_flux_does_not_depend_on_how_far_the_zero_has_moved(d
 
 @pytest.mark.parametrize(("camera", "sky"), [(HIGH, 12), (LOW, 0.02)])
 @pytest.mark.parametrize("place", [(8.3, 6.6), (20, 9), (14.5, 7.7), (11, 11)])
+@pytest.mark.quick_cases("place0", "camera1")
 def test_the_wings_of_a_new_star_do_not_pass_for_a_higher_gain(camera, sky, place):
     # Only a strip of a sloping sky is measured, so one patch of it weighs much.
     slope, time = np.linspace(0.7, 1.3, 24), np.arange(900)

@@ -33,6 +33,7 @@ def spoilt(frames, value, where):
 @pytest.mark.parametrize("value", HUGE + INTEGERS + MODEST, ids=repr)
 @pytest.mark.parametrize("where", [np.s_[:2, 10, 10], np.s_[:, 10, 10], np.s_[30, 5]], ids=str)
 @pytest.mark.parametrize("model", [PAPER, LOW_GAIN.replace(trail=0.18)], ids=["high", "low"])
+@pytest.mark.quick_cases("high")
 def test_counting_skips_it(value, where, model):
     marked, masked = spoilt(simulate_frames(even(0.1), model, 40, rng=1).data, value, where)
     said = pytest.warns(EMCCDWarning, match=f"{masked.mask.sum()} samples .* left out")

@@ -29,6 +29,7 @@ def assert_right(image, light, doubt=0.0):
 
 @pytest.mark.parametrize("camera", [HIGH, LOW], ids=["high", "low"])
 @pytest.mark.parametrize(("side", "photons"), [(32, 3000), (24, 12_000), (48, 10_000)])
+@pytest.mark.quick_cases("32-3000", "12000-high")
 def test_the_camera_stands(camera, side, photons):
     light = light_of(side, photons)
     frames = camera.expose(light)
@@ -59,6 +60,7 @@ def test_a_gain_that_falls_in_the_night_is_followed():
 
 
 @pytest.mark.parametrize("gain", [0.8, 1.2])
+@pytest.mark.quick_cases("1.2")
 def test_a_gain_that_has_drifted_since_the_darks_is_found(gain):
     light = light_of(64, 3000)
     with pytest.warns(EMCCDWarning, match="gain has drifted"):

@@ -1,5 +1,6 @@
 """Frames give the same counts whichever way their bias came off."""
 
+import functools
 import warnings
 
 import ccdproc
@@ -11,6 +12,17 @@ from emccdproc import EMCCDWarning, background_plane_subtract, bayes_photon_coun
 from tests.scenes import LOW_GAIN, PAPER, disc, even
 
 INSIDE = disc((96, 96), 48, 48, 36)
+
+
+@functools.cache
+def counted_raw(model, flux):
+    """Return raw frames with an overscan, and their image by each method."""
+    # At low gain the zero takes more samples to find.
+    raw = simulate_frames(flux * INSIDE, model, 60 if model is PAPER else 240, rng=1, overscan=48)
+    methods = "unbiased", "bayes_threshold", "proportional"
+    return raw, {
+        each: bayes_photon_count(raw.data[..., :96], model, method=each) for each in methods
+    }
 
 
 def subtracted(kind, raw, model):
@@ -32,13 +44,11 @@ def subtracted(kind, raw, model):
 @pytest.mark.parametrize(
     ("model", "flux"), [(PAPER, 0.01), (PAPER, 1), (PAPER, 30), (LOW_GAIN, 0.1)]
 )
+@pytest.mark.quick_cases("model1-1", "30-plane", "model3-0.1-overscan")
 def test_same_counts_as_from_raw_frames(kind, model, flux):
-    # At low gain the zero takes more samples to find.
-    n_frames = 60 if model is PAPER else 240
-    raw = simulate_frames(flux * INSIDE, model, n_frames, rng=1, overscan=48)
-    frames = subtracted(kind, raw, model)
-    for method in ("unbiased", "bayes_threshold", "proportional"):
-        expected = bayes_photon_count(raw.data[..., :96], model, method=method)
+    raw, images = counted_raw(model, flux)
+    frames, n_frames = subtracted(kind, raw, model), len(raw.data)
+    for method, expected in images.items():
         image = bayes_photon_count(frames, model, method=method)
         assert expected.meta["EMRAW"]
         assert not image.meta["EMRAW"]
@@ -73,6 +83,7 @@ def test_bright_floats_must_say_whether_they_are_raw():
 
 
 @pytest.mark.parametrize("flux", [1, 2])
+@pytest.mark.quick_cases("1")
 def test_a_buried_peak_gives_no_false_wander(flux):
     image = bayes_photon_count(simulate_frames(even(flux), LOW_GAIN, 500, rng=1), LOW_GAIN)
     assert (image.meta["EMZERO"], image.meta["EMZERRMS"]) == (200, 0)
@@ -91,6 +102,7 @@ def test_tiny_frames_are_pooled_to_follow_a_drift():
 
 
 @pytest.mark.parametrize("method", ["proportional", "unbiased"])
+@pytest.mark.quick_cases("unbiased")
 def test_a_masters_error_grows_as_n(method):
     darks = simulate_frames(even(0), PAPER.replace(p_parallel=0, p_serial=0), 16, rng=2).data
     error = StdDevUncertainty(even(3.89 / 4))

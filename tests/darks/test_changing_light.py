@@ -21,6 +21,7 @@ def test_the_gain_and_the_trail_are_found_at_dusk(camera, sky, dusk):
 
 
 @pytest.mark.parametrize("place", [(20, 41), (33.4, 12.7), (50.5, 50.5)])
+@pytest.mark.quick_cases("place0")
 def test_a_star_that_brightens_leaves_no_cross_in_the_bias(place):
     light = 8 + per_frame(TIME >= 250) * 6000 * star((96, 96), *place, 1.9)
     model = emccd_dark_fit(HIGH.expose(light).clip(0, 8000), lit=True)

@@ -19,6 +19,7 @@ from tests.scenes import PAPER, even
 
 @pytest.mark.parametrize("camera", [HIGH, LOW])
 @pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.quick_cases("0-camera0")
 def test_a_gradient_of_cic_is_taken_off(camera, axis, tmp_path):
     cic = 0.04 * (np.indices((64, 64))[axis] / 63) ** 2
     model = emccd_dark_fit(camera.expose(cic, 400))
@@ -41,6 +42,7 @@ def test_a_gradient_of_cic_moves_with_the_frames():
 
 
 @pytest.mark.parametrize(("camera", "sky"), [(LOW, 0.5), (LOW, 8), (HIGH, 2)])
+@pytest.mark.quick_cases("camera1")
 def test_bias_is_told_from_light_without_darks(camera, sky, rng):
     columns, rows = rng.normal(0, camera.read_noise / 2, 48), rng.uniform(0.9, 1.1, (48, 1))
     model = emccd_dark_fit(camera.expose(sky * rows * even(1, 48), 600, offset=columns), lit=True)
@@ -64,6 +66,7 @@ def test_pick_up_is_reported_and_widens_the_errors(rng):
 
 
 @pytest.mark.parametrize("axis", [1, 2])
+@pytest.mark.quick_cases("2")
 def test_two_amplifiers_are_reported_and_widen_the_errors(axis):
     cameras = HIGH, replace(HIGH, gain=105, bias=425)
     halves = [camera.expose(even(0, 48), 300, seed=n) for n, camera in enumerate(cameras)]

@@ -69,6 +69,7 @@ def test_cosmic_rays_are_no_tail():
 
 
 @pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.quick_cases("-1")
 def test_every_defect_is_measured_at_once(direction, rng):
     camera = PAPER.replace(
         trail=0.18,
@@ -91,6 +92,7 @@ def test_every_defect_is_measured_at_once(direction, rng):
 
 
 @pytest.mark.parametrize("trail", [0.15, 0.3])
+@pytest.mark.quick_cases("0.3")
 def test_a_trail_that_spoils_the_first_fit_is_still_found(trail):
     camera = PAPER.replace(p_parallel=0.01, trail=trail, column_bias=np.linspace(-3, 3, 256))
     model = emccd_dark_fit(darks(camera))

@@ -88,6 +88,7 @@ def test_a_short_blank_in_a_small_dark_is_found(length):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.quick_cases("0")
 def test_darks_whose_zero_jitters_by_half_a_small_photon_are_not_lit(seed):
     camera, offsets = Camera(2.4, 2.0, 0.003), np.random.default_rng(seed).normal(0, 0.9, 4000)
     model = emccd_dark_fit(camera.expose(even(0, 23), 4000, offset=per_frame(offsets), seed=seed))

@@ -115,6 +115,7 @@ def test_single_frames_keep_the_gain_of_counting(camera, most):
 
 
 @pytest.mark.parametrize(("usual", "event"), [(6, 0), (15, 0), (60, 0), (2, 15), (5, 40), (0, 900)])
+@pytest.mark.quick_cases("0-900", "6-0")
 def test_events_of_one_frame_keep_their_depth_and_their_edges(usual, event):
     flux = np.where(np.arange(4000) % 8 == 4, event, usual)
     frames = HIGH.expose(0.1 + per_frame(flux) * STAR)
