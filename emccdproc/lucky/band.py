@@ -19,8 +19,13 @@ _BEYOND_SEEN = 1.5
 _LEAST_SPAN = 4
 # Knots that are this factor apart follow the foot of the seeing disc's peak to about 1%.
 _KNOT_RATIO = 1.3
-# No power is trusted to better than this share of the speckles' own, however bright the star.
-_PEDESTAL = 0.05
+# So much of the speckles' typical power, and of the noise's, is added to every power before its
+# error is taken. Otherwise the faintest frequencies of a bright star would rule the fit.
+_PEDESTAL, _LEAST_PEDESTAL = 0.05, 1e-3
+# A seeing disc that the window's edge cuts leaks its power so far from the spectrum's axes.
+_EDGE_LEAK = 0.15
+# With fewer speckles across the window, there is no room for a companion between star and edge.
+_LEAST_SPECKLES = 6
 
 
 @dataclass(frozen=True)
@@ -55,27 +60,31 @@ class Band:
         power, deviations = spectra.mean_and_deviations(spectra.power)
         n_frames = float(spectra.n_frames.sum())
         floors = np.array([np.ones_like(k), np.cos(2 * np.pi * kx)])
-        corners = chosen & (k > NYQUIST)
+        corners = chosen & in_corners(ky, kx)
         # A trail along the rows tilts the floor. To allow for one costs precision.
-        values, is_real = regression(floors[:, corners], power[corners], deviations[:, corners])
-        if not is_real[1]:
-            floors, values = floors[:1], power[corners].mean(keepdims=True)
-        floor = np.tensordot(values, floors, 1)
-        radii, excess, counts = ring_means(k[chosen], (power - floor)[chosen], shape)
-        seen = _last_seen(radii, excess, values[0] ** 2 / (counts * n_frames))
-        if seen is None:
-            return None
+        noise = power[corners], deviations[:, corners]
+        floors = floors[: 1 + regression(floors[:, corners], *noise)[1][1]]
+        # Each group loses its own floor, which goes up and down with the number of its photons.
+        rows = np.vstack([power[None], deviations])
+        values = rows[:, corners] @ np.linalg.pinv(floors[:, corners])
+        above = rows[:, chosen] - values @ floors[:, chosen]
+        radii, excess, counts = ring_means(k[chosen], above[0], shape)
+        scatter = np.array([ring_means(k[chosen], row, shape)[1] for row in above[1:]])
+        floor = float(power[corners].mean())
+        seen = _last_seen(radii, excess, scatter, floor**2 / (counts * n_frames))
         cutoff = min(_BEYOND_SEEN * seen, NYQUIST)
+        if cutoff * min(shape) < _LEAST_SPECKLES:
+            return None
         lowest = min(window.seeing_frequency, cutoff / _LEAST_SPAN)
         chosen &= k >= lowest
         ky, kx, k = ky[chosen], kx[chosen], k[chosen]
         excess = np.interp(k, radii, np.maximum(excess, 0))
-        pedestal = _PEDESTAL * float(np.median(excess[k < cutoff])) + 1e-6 * values[0]
+        pedestal = _PEDESTAL * float(np.median(excess[k < cutoff])) + _LEAST_PEDESTAL * floor
         splines = _splines(k, cutoff)
         departures = _departures(ky, kx, cutoff, splines[:2].sum(axis=0))
         return cls(
             shape, chosen, ky, kx, n_frames, power[chosen], deviations[:, chosen],
-            excess + floor[chosen], cutoff, pedestal, splines, departures, floors[:, chosen],
+            excess + floor, cutoff, pedestal, splines, departures, floors[:, chosen],
         )  # fmt: skip
 
     def phases(self, offset: Array) -> Array:
@@ -101,6 +110,12 @@ class Band:
         return fft.irfft2(planes, (height, width), norm="forward")
 
 
+def in_corners(ky: Array, kx: Array) -> Mask:
+    """Return the frequencies that hold only noise, if there are two pixels to a speckle."""
+    off_axes = np.minimum(np.abs(ky), np.abs(kx)) > _EDGE_LEAK
+    return np.asarray(off_axes & (np.hypot(ky, kx) > NYQUIST))
+
+
 def regression(shapes: Array, power: Array, deviations: Array) -> tuple[Array, Mask]:
     """Return the amounts of some shapes in the power, and whether each is more than chance."""
     weights = np.linalg.pinv(shapes)
@@ -108,11 +123,15 @@ def regression(shapes: Array, power: Array, deviations: Array) -> tuple[Array, M
     return values, np.abs(values) > -special.stdtrit(len(deviations) - 1, FALSE_ALARM) * errors
 
 
-def _last_seen(radii: Array, excess: Array, variances: Array) -> float | None:
-    """Return the frequency up to which the power clearly stands above the floor."""
+def _last_seen(radii: Array, excess: Array, deviations: Array, least_variances: Array) -> float:
+    """Return the frequency up to which the power in rings clearly stands above the floor."""
     near = (radii >= radii[:, None]) & (radii <= _KNOT_RATIO * radii[:, None])
-    seen = near @ excess > critical_sigmas(len(radii)) * np.sqrt(near @ variances)
-    return float(radii[seen].max()) if seen.any() else None
+    # Rings are weighted by their size, or the few values in the corners would drown the rest.
+    weights = near / np.maximum(least_variances, np.finfo(float).tiny ** 0.5)
+    weights /= weights.sum(axis=1, keepdims=True)
+    variances = np.maximum(np.sum((deviations @ weights.T) ** 2, 0), weights**2 @ least_variances)
+    seen = weights @ excess > critical_sigmas() * np.sqrt(variances)
+    return float(radii[seen].max(initial=0))
 
 
 def _splines(k: Array, cutoff: float) -> Array:

@@ -122,9 +122,9 @@ def fit_binary(
     _check_enough(int(np.count_nonzero(spectra.n_frames)), stack.name)
     if (band := Band.of(spectra, window)) is None:
         raise ValueError(
-            f"{stack.name} shows no speckles near x={window.star[1]}, y={window.star[0]}: nothing "
-            "but noise changes from frame to frame. Name the star with guide=(x, y), or take "
-            "short exposures of a brighter one."
+            f"{stack.name} shows no speckles near x={window.star[1]}, y={window.star[0]}: no "
+            "fine detail but noise changes from frame to frame. Name the star with guide=(x, y), "
+            "or take shorter exposures of a brighter one."
         )
     found = detect(band)
     warn_of_doubts(found, spectra, work.light, stack.name)
@@ -158,7 +158,7 @@ def contrast_curve(
         A companion that is ``delta_mag`` magnitudes fainter than the brightest star is detected
         at five sigma half of the time, over all position angles. It is 0 where not even an equal
         star would be. ``separation`` is in arcseconds if there is a WCS or a ``pixel_scale``,
-        and else in pixels. It runs from the size of a speckle to the edge of the search.
+        and else in pixels. It runs from 1.25 speckles to the edge of the search.
     """
     return fit_binary(
         frames, model, guide=guide, pixel_scale=pixel_scale, max_separation=max_separation,

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from emccdproc.lucky.companion import SIDE_SIGMAS, Companion
-from emccdproc.lucky.contrast import contrast_table
+from emccdproc.lucky.contrast import contrast_table, searched_range
 from emccdproc.lucky.detection import Detection
 from emccdproc.lucky.orientation import Orientation
 from emccdproc.lucky.spectrum import Spectra
@@ -143,11 +143,10 @@ class BinaryFit:
     def __repr__(self) -> str:
         evidence = self._evidence
         if not self.detected:
-            band, orientation = evidence.detection.model.band, evidence.orientation
-            finest, coarsest = orientation.scales
+            closest, reach = searched_range(evidence.detection.model.band, evidence.orientation)
             return (
-                f"No companion between {coarsest / band.cutoff:.3g} and "
-                f"{finest * min(band.shape) / 2:.3g} {orientation.unit} in {self.n_frames} frames "
+                f"No companion between {closest:.3g} and {reach:.3g} {self.separation.unit} "
+                f"in {self.n_frames} frames "
                 f"(the likeliest has {self.significance:.1f} sigma)"
             )
         lines = [f"A companion at {self.significance:.1f} sigma in {self.n_frames} frames"]

@@ -3,35 +3,28 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import ndimage, special
 
 from emccdproc._utils import Array, Cube, Image
-from emccdproc._utils.significance import critical_sigmas
 from emccdproc.lucky.detection import Detection
 from emccdproc.lucky.fringes import Fringes
 from emccdproc.lucky.spectrum import Spectra, frequencies, padded
 
 #: The side is settled from so many standard errors, so that under one in 700 is wrong.
 SIDE_SIGMAS = 3.0
-# The ratio and the share of twins depend on each other so weakly that so many rounds settle both.
-_ROUNDS = 3
+# The ratios for which the visibility is tabulated.
+_RATIOS = np.linspace(0, 1, 1001)
+# The map of speckles is used if their sum is known to one part in so many.
+_SHOWING = 5
+# Light wraps if this share of the lost twins are found at the opposite edge. In simulations the
+# filter carried up to half of them across where it did not, and all were there where it did.
+_WRAPS = 0.7
 # Speckles go as the square of the light, so under 1% of them lie where it is below this share of
 # its peak. It is judged after smoothing over so many pixels.
 _LIT, _SMOOTHING = 0.04, 2.0
-
-
-def ratio_of(visibility: Any, share: Any = 1.0) -> Any:
-    """
-    Return the flux ratio r, at most 1, for which the visibility is 2 r f / (1 + r**2 f).
-
-    The share f of the brighter star's speckles have their twin within the window.
-    """
-    share = np.maximum(share, np.finfo(np.float32).tiny)
-    visibility = np.clip(visibility, 0, 2 * share / (1 + share))
-    return visibility / (share + np.sqrt(np.maximum(share**2 - share * visibility**2, 0)))
 
 
 @dataclass(frozen=True)
@@ -63,24 +56,11 @@ class Companion:
         side = _side(spectra, offset, model.band.shape)
         sign = math.copysign(1, side)
         offset, wrapped = _unwrapped(sign * offset, model, spectra, weights)
-        ratio, speckles = float(ratio_of(visibility)), _lit_speckles(spectra)
-        for _ in range(_ROUNDS):
-            share, share_deviations = _share_of_twins(spectra, speckles, offset, ratio)
-            # Frames that were simulated by Fourier transforms lose nothing: their light wraps.
-            if wrapped > (1 - share) / 2 > 0:
-                share, share_deviations = 1.0, 0 * share_deviations
-            ratio = float(ratio_of(visibility, share))
         # Errors from few groups are widened to the deviation of Student's t.
-        widening = math.sqrt(freedom / (freedom - 2))
-        slope = 2 * ratio / (1 + ratio**2 * share) ** 2
-        error = widening * float(np.linalg.norm(deviations[:, 2] - slope * share_deviations))
-        # Towards equal stars the visibility levels off, so the ratio's error is taken from an
-        # interval. At 1 the interval can only reach down.
-        visibility = min(visibility, 2 * share / (1 + share))
-        low, high = ratio_of(visibility + np.array([-error, error]), share)
-        ratio_error = float(max(ratio - low, (high - low) / 2))
+        deviations *= math.sqrt(freedom / (freedom - 2))
+        ratio, ratio_error = _ratio(visibility, deviations[:, 2], offset, wrapped, spectra)
         sigmas = -special.ndtri(max(special.stdtr(freedom, -abs(side)), np.finfo(float).tiny))
-        return cls(offset, sign * widening * deviations[:, :2], ratio, ratio_error, float(sigmas))
+        return cls(offset, sign * deviations[:, :2], ratio, ratio_error, float(sigmas))
 
 
 def _phases(shape: tuple[int, int], offset: Array) -> Image:
@@ -143,27 +123,57 @@ def _lit_speckles(spectra: Spectra) -> Cube:
     return spectra.speckles * (light - light.min() >= _LIT * np.ptp(light))
 
 
-def _share(kept: Array, whole: Array, spectra: Spectra) -> tuple[Array, Array]:
-    """Return the share that is kept and its deviations. It is 1 if the speckles do not show."""
-    (part, part_deviations), (total, deviations) = map(spectra.mean_and_deviations, (kept, whole))
-    if not total > critical_sigmas() * np.linalg.norm(deviations):
-        return np.ones_like(part), 0 * part_deviations
+def _shares(kept: Array, speckles: Cube, spectra: Spectra) -> tuple[Array, Array] | None:
+    """Return sums by group as shares of all speckles, and their deviations, if speckles show."""
+    part, part_deviations = spectra.mean_and_deviations(kept)
+    total, deviations = spectra.mean_and_deviations(speckles.sum(axis=(1, 2)))
+    if not total > _SHOWING * np.linalg.norm(deviations):
+        return None
     return part / total, (part_deviations - np.multiply.outer(deviations, part / total)) / total
 
 
-def _share_of_twins(
-    spectra: Spectra, speckles: Cube, offset: Array, ratio: float
-) -> tuple[float, Array]:
-    """Return the share of the brighter star's speckles whose twin lies within the window."""
-    # The map holds the companion's speckles too, r**2 times as strong. A series takes them off.
-    steps = np.arange(math.ceil(max(speckles.shape[1:]) / np.abs(offset).max()) + 2)
+def _ratio(
+    visibility: float, deviations: Array, offset: Array, wrapped: float, spectra: Spectra
+) -> tuple[float, float]:
+    """
+    Return the flux ratio r and its error.
+
+    Only speckles whose twin is in the window too make fringes. So the visibility is 2 r times
+    the brighter star's speckles that have a twin there, over all speckles of both stars.
+    """
+    plain = _inverted(2 * _RATIOS / (1 + _RATIOS**2), visibility, math.hypot(*deviations))
+    speckles = _lit_speckles(spectra)
+    steps = np.arange(1, max(speckles.shape[1:]) / np.abs(offset).max() + 2)
     kept = np.diagonal(_kept(speckles, *np.outer(offset, steps)), axis1=1, axis2=2)
-    series = (-(ratio**2)) ** steps[:-1]
-    share, deviations = _share(kept[:, 1:] @ series, kept[:, :-1] @ series, spectra)
-    return float(share), deviations
+    if (shares := _shares(kept, speckles, spectra)) is None:
+        return plain
+    # The map holds the companion's speckles too, r**2 times as strong. A series takes them off.
+    series = 2 * _RATIOS * (-(_RATIOS**2)) ** (steps[:, None] - 1)
+    curve, curve_deviations = (each @ series for each in shares)
+    at = max(round(plain[0] * (len(_RATIOS) - 1)), 1)
+    dimming = 1 - curve[at] * (1 + _RATIOS[at] ** 2) / (2 * _RATIOS[at])
+    # Frames that were simulated by Fourier transforms lose no twins, because their light wraps.
+    if wrapped > _WRAPS * abs(dimming) * (1 + _RATIOS[at] ** 2):
+        return plain
+    at = round(_inverted(curve, visibility, 0)[0] * (len(_RATIOS) - 1))
+    return _inverted(curve, visibility, math.hypot(*(deviations - curve_deviations[:, at])))
+
+
+def _inverted(curve: Array, visibility: float, error: float) -> tuple[float, float]:
+    """
+    Return the ratio at which a curve reaches a visibility, and its error.
+
+    Towards equal stars the curve levels off, so the error is taken from an interval. At a
+    ratio of 1, that can only reach down.
+    """
+    curve = np.maximum.accumulate(curve)
+    wanted = min(visibility, curve[-1]) + np.array([-error, 0, error])
+    low, ratio, high = np.interp(wanted, curve, _RATIOS)
+    return float(ratio), float(max(ratio - low, (high - low) / 2))
 
 
 def shares_at(dy: Array, dx: Array, spectra: Spectra) -> Image:
     """Return the share of a faint companion's speckles that the window holds, by dy and dx."""
     speckles = _lit_speckles(spectra)
-    return np.minimum(_share(_kept(speckles, dy, dx), speckles.sum(axis=(1, 2)), spectra)[0], 1)
+    shares = _shares(_kept(speckles, dy, dx), speckles, spectra)
+    return np.ones((len(dy), len(dx))) if shares is None else np.minimum(shares[0], 1)

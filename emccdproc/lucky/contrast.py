@@ -7,17 +7,20 @@ import numpy as np
 from astropy.table import Table
 
 from emccdproc._utils import Array
-from emccdproc.lucky.companion import ratio_of, shares_at
+from emccdproc.lucky.band import Band
+from emccdproc.lucky.companion import shares_at
 from emccdproc.lucky.detection import DETECTION_SIGMAS, Search
+from emccdproc.lucky.fringes import SMEAR_REACH
 from emccdproc.lucky.orientation import Orientation
 from emccdproc.lucky.spectrum import Spectra
 
-# Companions are planted at so many speckles. The last is beyond the longest smear.
-_PLANTED = np.array([1.0, 1.25, 1.5, 1.8, 2.25, 3.0, 4.5, 7.0])
+# Companions are planted at so many speckles, and the curve begins at the first. Any closer, the
+# fit often slips inside one speckle, where a companion does not count.
+_PLANTED = np.array([1.25, 1.5, 1.8, 2.25, 3.0, 4.5, SMEAR_REACH])
 # The brightness of each is adjusted so many times at most, until it is right to this share.
 _MOST_ROUNDS, _TOLERANCE = 4, 0.05
-# Rows are this share of their separation apart, and at least a quarter of a speckle.
-_STEP = 0.1
+# Rows are this share of their separation apart, and at least this share of the closest.
+_STEP, _LEAST_STEP = 0.1, 0.2
 
 
 def contrast_table(
@@ -35,31 +38,48 @@ def contrast_table(
     costs = [_cost_of_smear(search, n / band.cutoff) for n in planted]
     visibility *= np.interp(pixels * band.cutoff, planted, costs)
     separations = orientation.polar(offsets)[0]
-    finest, coarsest = orientation.scales
-    speckle, reach = coarsest / band.cutoff, finest * min(band.shape) / 2
-    radii, limits = _radii(speckle, reach), []
+    closest, reach = searched_range(band, orientation)
+    radii, limits = _radii(closest, reach), []
     for radius in radii:
         # Half of the position angles are better than the median, and half are worse.
-        ring = np.abs(separations - radius) <= _step(radius, speckle) / 2
+        ring = np.abs(separations - radius) <= _step(radius, closest) / 2
         misfit = search.misfit(float(np.median(pixels[ring])))
-        limits.append(np.median(ratio_of(misfit * visibility[ring], shares[searched][ring])))
+        limits.append(np.median(_ratio_of(misfit * visibility[ring], shares[searched][ring])))
     columns = {
         "separation": radii * orientation.unit,
         "delta_mag": 2.5 * np.log10(1 / np.array(limits)) * u.mag,
     }
-    table = Table(columns, meta={"EMNSIGMA": DETECTION_SIGMAS, "NCOMBINE": spectra.n_used})
+    table = Table(columns, meta={"NCOMBINE": spectra.n_used})
     for column in table.itercols():
         column.format = ".4g"
     return table
 
 
-def _step(radius: float, speckle: float) -> float:
-    return max(_STEP * radius, speckle / 4)
+def _ratio_of(visibility: Array, share: Array) -> Array:
+    """
+    Return the flux ratio r, at most 1, for which the visibility is 2 r f / (1 + r**2 f).
+
+    The share f of the brighter star's speckles have their twin within the window.
+    """
+    share = np.maximum(share, np.finfo(np.float32).tiny)
+    visibility = np.clip(visibility, 0, 2 * share / (1 + share))
+    root = np.sqrt(np.maximum(share**2 - share * visibility**2, 0))
+    return np.minimum(visibility / (share + root), 1)
 
 
-def _radii(speckle: float, reach: float) -> Array:
-    radii = [speckle]
-    while (radius := radii[-1] + _step(radii[-1], speckle)) <= reach:
+def searched_range(band: Band, orientation: Orientation) -> tuple[float, float]:
+    """Return the least and the greatest separation that are searched in every direction."""
+    finest, coarsest = orientation.scales
+    return _PLANTED[0] * coarsest / band.cutoff, finest * min(band.shape) / 2
+
+
+def _step(radius: float, closest: float) -> float:
+    return max(_STEP * radius, _LEAST_STEP * closest)
+
+
+def _radii(closest: float, reach: float) -> Array:
+    radii = [closest]
+    while (radius := radii[-1] + _step(radii[-1], closest)) <= reach:
         radii.append(radius)
     return np.array(radii)
 

@@ -9,7 +9,7 @@ from scipy import fft, ndimage, special
 
 from emccdproc._utils import Array, Image
 from emccdproc.lucky.band import Band
-from emccdproc.lucky.fringes import Fringes
+from emccdproc.lucky.fringes import SMEAR_REACH, Fringes
 
 #: A companion counts as detected from so many standard errors, as is the custom.
 DETECTION_SIGMAS = 5.0
@@ -19,6 +19,8 @@ _BETWEEN_POINTS = 1.15
 _POOLING = 4
 # A smear has about so many free parameters: its direction, and the boxes that are in use.
 _SMEAR_FREEDOM = 4
+# A departure from roundness of this logarithm is more than a telescope or its pixels make.
+_LARGE_DEPARTURE = 0.5
 # Noise alone may widen the errors or bring in a smear so often, since neither then does harm.
 _HARMLESS = 0.05
 
@@ -134,22 +136,31 @@ class Detection:
 
 def detect(band: Band) -> Detection:
     """Fit one star or two, each round or smeared, and return the simplest that will do."""
-    search = Search.beside(Fringes.round_star(band).with_departures().fitted())
+    round_star = Fringes.round_star(band)
+    search = Search.beside(round_star.with_departures().fitted())
     if (pair := search.pair()) is None:
         return Detection(search.model, search.peak()[-1], search)
+    if np.abs(search.model.departures).max() > _LARGE_DEPARTURE:
+        # They may have taken up the fringes of a close pair, and left a peak somewhere else.
+        other = Search.beside(round_star).pair() or pair
+        pair = min(pair, other.with_departures().fitted(), key=_chi_square)
 
     def needs_smear(plain: Fringes, smeared: Fringes) -> bool:
         gain = (plain.chi_square - smeared.chi_square) / search.excess_near_star
         return bool(gain > special.chdtri(_SMEAR_FREEDOM, _HARMLESS))
 
     star, axis = search.model, pair.long_axis()
-    smeared = min(map(star.smeared, (axis, math.atan2(*pair.pair[:2]))), key=_chi_square)
     both = pair.smeared(axis)
-    if needs_smear(star, smeared):
-        # The first peak may have been the smear's, and the companion lie elsewhere.
-        search = Search.beside(smeared)
-        both = min(both, search.pair() or both, key=_chi_square)
-    single, double = min(star.chi_square, smeared.chi_square), min(pair.chi_square, both.chi_square)
+    single, double = star.chi_square, pair.chi_square
+    is_close = math.hypot(*pair.pair[:2]) * band.cutoff < SMEAR_REACH
+    if is_close or needs_smear(pair, both):
+        directions = [axis, math.atan2(*pair.pair[:2])][: 1 + is_close]
+        smeared = min(map(star.smeared, directions), key=_chi_square)
+        if needs_smear(star, smeared):
+            # The first peak may have been the smear's, and the companion lie elsewhere.
+            search = Search.beside(smeared)
+            both = min(both, search.pair() or both, key=_chi_square)
+        single, double = min(single, smeared.chi_square), min(double, both.chi_square)
     if needs_smear(pair, both):
         pair = both
     remainder = Search.beside(pair)

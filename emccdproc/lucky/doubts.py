@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from emccdproc._utils import warn
-from emccdproc.lucky.band import regression
-from emccdproc.lucky.detection import DETECTION_SIGMAS, Detection
+from emccdproc.lucky.band import in_corners, regression
+from emccdproc.lucky.detection import Detection
 from emccdproc.lucky.light import Light
-from emccdproc.lucky.spectrum import NYQUIST, Spectra
+from emccdproc.lucky.spectrum import Spectra
 
 # A fault that changes the visibility by less than this share is not worth a warning.
 _MATTERS = 0.02
@@ -18,18 +18,16 @@ _MATTERS = 0.02
 _CLIPPED_POWER = 14
 # The noise may differ by this factor from the camera's model, whose gain is known to a few percent.
 _NOISE_TOLERANCE = 1.25
-# Fringes that are left, at this share of the pair's own, are more than its imperfect fit leaves.
-_LEFT_OVER = 0.05
+# Fringes that are left call for a third star from so many standard errors, which noise reaches
+# nowhere in a map, and this share of the pair's own, which the flaws of the model stay under.
+_CLEAR, _LEFT_OVER = 6.0, 0.05
+# The correction for the window's edge was 2% off in simulations where the edge held 0.75 of the
+# seeing disc's peak, and 6% off where it held all of it.
+_CUT_DISC = 0.8
 
 
 def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) -> None:
     """Give a warning for each reason why the result may be wrong."""
-    if _is_undersampled(found) or _noise_excess(found, spectra, light) > _NOISE_TOLERANCE:
-        warn(
-            f"The pixels of {name} are too coarse, or their noise is not independent: the finest "
-            "detail holds more than noise. The flux ratio may be too high, the position off and "
-            "the contrast curve too deep. Use raw frames with two or more pixels per lambda/D."
-        )
     # Speckles go as the square of the light, from which the median takes any hot pixels.
     smooth = ndimage.median_filter(spectra.light, 3)
     squares = (smooth - smooth.min()) ** 2 + np.finfo(float).tiny
@@ -47,10 +45,25 @@ def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) 
             f"{saturated:.1%} of the star's samples in {name} are saturated, so the flux ratio "
             "may be wrong. Lower the gain, or take shorter frames."
         )
+    # Gaps and clipping make fine detail of their own.
+    whole = max(missing, saturated * _CLIPPED_POWER) <= _MATTERS
+    is_noisy = _noise_excess(found, spectra, light) > _NOISE_TOLERANCE
+    if whole and (is_noisy or _is_undersampled(found)):
+        warn(
+            f"The pixels of {name} are too coarse, or their noise is not independent: the finest "
+            "detail holds more than noise. The flux ratio may be too high, the position off and "
+            "the contrast curve too deep. Use raw frames with two or more pixels per lambda/D."
+        )
+    edge = max(squares[[0, -1]].max(), squares[:, [0, -1]].max())
+    if found.model.pair.size and edge > _CUT_DISC**2 * squares.max():
+        warn(
+            f"A star of {name} lies at the edge of the frames or of the search, so the flux ratio "
+            "may be wrong. Centre the pair, or raise max_separation."
+        )
     if found.model.pair.size:
         dy, dx, visibility, sigmas = found.remainder.peak()
         sigmas /= found.remainder.misfit(math.hypot(dy, dx))
-        if sigmas > DETECTION_SIGMAS + 1 and visibility > _LEFT_OVER * found.model.pair[2]:
+        if sigmas > _CLEAR and visibility > _LEFT_OVER * found.model.pair[2]:
             warn(
                 f"Two stars do not explain {name}: fringes of {sigmas:.0f} sigma are left, at "
                 f"dx={dx:.1f}, dy={dy:.1f} or opposite. There may be a third star, and the flux "
@@ -61,10 +74,9 @@ def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) 
 def _is_undersampled(found: Detection) -> bool:
     """Tell whether the speckles, or the pair's fringes, go on into the spectrum's corners."""
     model, band = found.model, found.model.band
-    k = np.hypot(band.ky, band.kx)
-    corners = k > NYQUIST
+    corners = in_corners(band.ky, band.kx)
     # A trail makes the noise fall along x alone, and speckles fall along y as well.
-    shapes = [np.ones_like(k), np.cos(2 * np.pi * band.kx), np.cos(2 * np.pi * band.ky)]
+    shapes = [np.ones_like(band.kx), np.cos(2 * np.pi * band.kx), np.cos(2 * np.pi * band.ky)]
     if model.pair.size:
         shapes.append(np.cos(band.phases(model.pair[:2])) * model.pair[2])
     values, is_real = regression(

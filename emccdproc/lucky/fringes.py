@@ -6,18 +6,22 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from emccdproc._utils import Array
 from emccdproc.lucky.band import Band
 
 # The half-widths of the boxes of which a smear is made, in speckles. Together they make any
 # autocorrelation that only falls along a line, which is what sets a smear apart from a pair.
-_BOXES = np.concatenate([[1e-3], np.arange(0.5, 3, 0.25), np.arange(3, 6.5, 0.5)])
+_BOXES = np.concatenate([[0], np.arange(0.5, 3, 0.25), np.arange(3, 6.5, 0.5)])
+#: No smear looks like a companion that is so many speckles away.
+SMEAR_REACH = float(_BOXES[-1]) + 1
 # A fit ends when a step gains less chi-square than this, or after so many steps or halvings.
 _CLOSELY, _ROUGHLY, _MOST_STEPS, _MOST_HALVINGS = 0.3, 10.0, 30, 8
 # Combinations of parameters that are this much weaker than the rest are not determined.
 _DEGENERATE = 1e-9
+# Where there is no power to hold it, a departure is kept from overflowing at this logarithm.
+_LARGEST_LOG = 20.0
 
 
 @dataclass(frozen=True)
@@ -81,8 +85,8 @@ class Fringes:
     def _box_phases(self) -> Array:
         along = self.band.ky * math.sin(self.smear[0]) + self.band.kx * math.cos(self.smear[0])
         # Single precision is many times faster. The offset keeps the phases from being zero.
-        phases = (2 * np.pi / self.band.cutoff * np.abs(along) + 1e-6).astype(np.float32)
-        return _BOXES.astype(np.float32)[:, None] * phases
+        phases = np.abs(2 * np.pi / self.band.cutoff * along).astype(np.float32)
+        return _BOXES.astype(np.float32)[:, None] * phases + np.float32(1e-6)
 
     @cached_property
     def _boxes(self) -> Array:
@@ -98,7 +102,7 @@ class Fringes:
 
     @cached_property
     def _departure(self) -> Array:
-        return np.exp(self.departures @ self._departure_shapes)
+        return np.exp(np.minimum(self.departures @ self._departure_shapes, _LARGEST_LOG))
 
     @cached_property
     def _modulation(self) -> Array:
@@ -131,6 +135,7 @@ class Fringes:
     def chi_square(self) -> float:
         """Whittle's deviance, which is the chi-square of values that scatter in proportion."""
         ratio = (self.band.power + self.band.pedestal) / self.sigma / math.sqrt(self.band.n_frames)
+        ratio = np.maximum(ratio, _DEGENERATE)
         return float(2 * self.band.n_frames * np.sum(ratio - 1 - np.log(ratio)))
 
     def _slopes(self) -> Array:
@@ -182,10 +187,11 @@ class Fringes:
         reduced = normal[box][:, box] - mixed.T @ free[:, :-1]
         # Boxes that all grow together are undone by the splines, so their sum is held.
         reduced += np.trace(normal[box][:, box]) / len(reduced) ** 2
-        reduced += _DEGENERATE * np.trace(normal[box][:, box]) * np.eye(len(reduced))
-        target = pull[box] - mixed.T @ free[:, -1] + reduced @ self.smear[1:]
-        root = linalg.cholesky(reduced, lower=True)
-        weights = optimize.nnls(root.T, linalg.solve(root, target), maxiter=100 * len(root))[0]
+        strengths, directions = np.linalg.eigh(reduced)
+        roots = np.sqrt(np.maximum(strengths, _DEGENERATE * strengths[-1]))
+        root = roots[:, None] * directions.T
+        target = (pull[box] - mixed.T @ free[:, -1]) @ directions / roots + root @ self.smear[1:]
+        weights = optimize.nnls(root, target, maxiter=100 * len(root))[0]
         step = np.zeros(len(box))
         step[box] = weights - self.smear[1:]
         step[~box] = free[:, -1] - free[:, :-1] @ step[box]

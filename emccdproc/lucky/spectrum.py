@@ -21,9 +21,9 @@ N_GROUPS = 32
 NYQUIST = 0.5
 # Zeros beside a window move what wraps round it by so many pixels, which is several speckles.
 _PADDING = 8
-# A frame with so many times the usual variance holds a cosmic ray. One with less adds under a
-# tenth of a frame's worth of power to any one lag, even if all of its excess is a long track.
-_STRUCK = 3
+# A frame holds a cosmic ray if its variance is so many times this quantile of its run's, which
+# even the luckiest frames seldom reach. A ray that is missed adds a few frames' worth of power.
+_STRUCK, _USUAL = 3, 0.8
 # The filter is made from so many first runs.
 _FILTER_RUNS = 2
 
@@ -139,7 +139,8 @@ class SpectrumPass:
     def __call__(self, block: Chunk, total: Spectra | None) -> Spectra:
         total = total or Spectra.empty(self.window.shape)
         for run in self.light.runs(block, total.log):
-            corner = self.window.corner(run, self.drift(run))
+            can_move = run.samples.shape[1:] != self.window.shape
+            corner = self.window.corner(run, self.drift(run) if can_move else np.zeros(2, int))
             changes = _changes(run, self.light.windows(run, corner, self.window.shape))
             if len(changes.numbers) > 1:
                 total.n_used += len(changes.numbers)
@@ -207,7 +208,7 @@ def _changes(run: Run, windows: Cube) -> _Changes:
     """
     changes = _less_mean(run.numbers, windows)
     variances = np.einsum("nyx,nyx->n", changes.values, changes.values)
-    clean = variances <= _STRUCK * np.median(variances)
+    clean = variances <= _STRUCK * np.quantile(variances, _USUAL, method="lower")
     return changes if clean.all() else _less_mean(run.numbers[clean], windows[clean])
 
 

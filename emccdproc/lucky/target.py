@@ -79,5 +79,5 @@ def _distance_to_neighbour(image: Image, star: tuple[int, ...], fwhm: float) -> 
     least = max(_FAINTEST * image[star], 2 * critical_sigmas(image.size) * noise)
     peaks = _peaks(image, size)
     heights, distances = above[tuple(peaks.T)], np.abs(peaks - star).max(axis=1)
-    near = (distances > 0) & (distances <= _FARTHEST) & (heights > least)
+    near = (distances > fwhm / 2) & (distances <= _FARTHEST) & (heights > least)
     return float(distances[near][heights[near].argmax()]) if near.any() else 0.0
