@@ -10,13 +10,13 @@ from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.stack import Stack, head_length
 from emccdproc.lucky.drift import Drift
 from emccdproc.lucky.field import extended_guide, field_guide
-from emccdproc.lucky.guide import CORRELATION, STAR, Box, Guide
+from emccdproc.lucky.guide import CLEAR, CORRELATION, STAR, Box, Guide
 from emccdproc.lucky.options import AUTO, Guiding
 from emccdproc.lucky.ranking import scatter
 from emccdproc.lucky.sample import MOST_FRAMES, sample_of
 from emccdproc.lucky.scene import Scene, View
 from emccdproc.lucky.star import HALO_WIDTHS, Star, autocorrelation, core_sigma
-from emccdproc.lucky.trial import CLEAR, Trial
+from emccdproc.lucky.trial import Trial
 
 # A field is learnt from up to so many samples, which take about 400 MiB while it is.
 _SAMPLES_FOR_FIELD = 2**25
@@ -30,9 +30,9 @@ _WELL_SEEN, _COARSEST = 0.85, 1 / 30
 # The finest detail of a field or an object is no coarser than this, in pixels. What looks coarser
 # is the size of its features, and not of the telescope's core.
 _COARSEST_CORE = 1.5
-# Speckles show at these lags up to five pixels per lambda/D. They bend the autocorrelation by 0.3
-# of itself for one star and 0.1 for a cluster. Simulated planets stayed under zero.
-_LAGS, _LEAST_CONTRAST = np.array([1, 3, 5]), 0.02
+# Over steps of so many widths of the core, speckles bend the autocorrelation by 0.3 of itself for
+# one star and 0.1 for a cluster. Simulated planets stayed under zero.
+_LAG_WIDTHS, _LEAST_CONTRAST = 2.4, 0.02
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,8 @@ def choose_guide(
     tried = scene.first(_FRAMES_FOR_TRIAL)
     sigma = guiding.sigma or min(core_sigma(tried.photons[:, *box]), _COARSEST_CORE)
     speckled = _is_speckled(scene.photons[:, *box])
+    if on_star is not None and not (speckled or crowded) and on_star.is_peaked:
+        speckled = _is_speckled(scene.photons[:, *box], star.sigma)
     # The guides stand in the order in which they suit the scene.
     guides = [] if on_star is None else [on_star.guide]
     if align != CORRELATION:
@@ -87,16 +89,17 @@ def choose_guide(
     return _chosen(winner, scene, sample.drift)
 
 
-def _is_speckled(frames: Cube) -> bool:
+def _is_speckled(frames: Cube, sigma: float = 1.0) -> bool:
     """
-    Tell whether the light comes from points.
+    Tell whether the light comes from points, whose cores are about as wide as ``sigma``.
 
     Their speckles make the autocorrelation fall steeply and then level off. That of a resolved
     object starts with a round top, or falls evenly.
     """
-    if frames.shape[1] <= _LAGS[-1] or len(frames) == 1:
+    lags = 1 + np.arange(3) * round(_LAG_WIDTHS * sigma)
+    if frames.shape[1] <= lags[-1] or len(frames) == 1:
         return False
-    near, middle, far = autocorrelation(frames, _LAGS)
+    near, middle, far = autocorrelation(frames, lags)
     excess = near - 2 * middle + far - _LEAST_CONTRAST * middle
     return bool(excess.mean() > CLEAR * excess.std(ddof=1) / math.sqrt(len(excess)))
 

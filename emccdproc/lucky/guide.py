@@ -16,6 +16,9 @@ from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, P
 from emccdproc.lucky.windows import brightest, cutouts, fit_peaks
 
 STAR, PAIR, FIELD, CORRELATION = "star", "pair", "field", "correlation"
+#: Guides are chosen on differences of so many errors. A wrong choice then costs little, so it need
+#: not be as rare as a false alarm.
+CLEAR = 2
 #: The rows and the columns of a part of the frame.
 Box = tuple[slice, slice]
 

@@ -13,6 +13,7 @@ from emccdproc.calibration.summary import LogSummary
 from emccdproc.io.chunks import Chunk
 from emccdproc.io.stack import Stack
 from emccdproc.lucky.choice import Chosen
+from emccdproc.lucky.guide import PAIR, STAR
 from emccdproc.lucky.light import Run
 from emccdproc.lucky.options import MEASURES, PEAK
 from emccdproc.lucky.ranking import ranked
@@ -81,7 +82,9 @@ class _MeasuringPass:
         footprints, rows = guide.footprints(photons, found.places), np.empty(len(run), _ROW)
         rows["frame"], rows["drift"], rows["peak"] = run.numbers, drift, found.peaks
         rows["position"] = guide.corner + drift + guide.anchor + found.tops
-        rows["flux"], rows["surroundings"] = footprints.sum(axis=(1, 2)), cleaned.sum(axis=(1, 2))
+        # A ray that is taken for a star brings its own flux, while the star's drops out.
+        around = cleaned if guide.name in (STAR, PAIR) else guide.footprints(cleaned, found.places)
+        rows["flux"], rows["surroundings"] = footprints.sum(axis=(1, 2)), around.sum(axis=(1, 2))
         far_rim = np.subtract(guide.allowed.shape, 2)
         rows["at_rim"] = ((found.places == 1) | (found.places == far_rim)).any(axis=1)
         if callable(self.quality):
@@ -97,9 +100,10 @@ def measure(stack: Stack, chosen: Chosen, quality: Any, runner: Runner) -> Measu
     """Find the guide in all frames, and rank them by a ``quality``."""
     if chosen.signal_fraction < _LEAST_SIGNAL_FRACTION:
         warn(
-            f"The guide in {stack.first.name} is too faint to follow well: most of the peak that "
-            "frames are aligned on is noise, so the stack gains little sharpness. Choose a "
-            "brighter guide, or take longer frames."
+            f"The guide in {stack.first.name} is too faint to follow well, at least in the first "
+            "frames: most of the peak that they are aligned on is noise, so the stack gains "
+            "little sharpness. Choose a brighter guide, take longer frames, or leave out a "
+            "clouded start."
         )
     threads = spare_threads(runner, stack.shape, stack.n_frames)
     total = runner.total(stack, _MeasuringPass(chosen, quality, threads))

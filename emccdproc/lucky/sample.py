@@ -21,6 +21,8 @@ from emccdproc.lucky.windows import despiked, gaussian, smoothed
 
 #: More frames than these teach next to nothing more.
 MOST_FRAMES = 1024
+# The typical peak is the median of so many frames' peaks.
+_FRAMES_FOR_PEAK = 15
 # The sky is this quantile of so many patches on a side, so most of them may hold light.
 _SKY_QUANTILE, _PATCHES = 0.2, 8
 # The long exposure is smoothed by a Gaussian of so many pixels, which is about one speckle.
@@ -74,7 +76,7 @@ def sample_of(stack: Stack, calibration: Calibration | None, length: int | None 
     first = light.windows(runs[0], np.zeros(2, int), stack.shape)
     light = replace(light, sky=_sky(first))
     margin = _noise_margin(first, light)
-    first = np.nan_to_num(first[:: math.ceil(len(first) / _PATCHES)] - np.float32(light.sky))
+    first = np.nan_to_num(first[:_FRAMES_FOR_PEAK] - np.float32(light.sky))
     ceiling = max(float(np.median(despiked(first, margin).max(axis=(1, 2)))), margin)
 
     drift = Drift(light, margin, ceiling)

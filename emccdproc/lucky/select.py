@@ -40,10 +40,10 @@ def select_frames(
         Fraction of the frames to keep.
     guide : optional
         The guide star's ``(x, y)`` in the first frames; or a FITS section, slices or a
-        photutils aperture within which it stays. Default: the brightest star.
-    align : {"auto", "star", "correlation"}, optional
-        Follow the brightest speckle, or cross-correlate an extended object. "auto" takes
-        whichever suits the first frames.
+        photutils aperture within which it stays. Default: chosen from the first frames.
+    align : {"auto", "star", "field", "correlation"}, optional
+        Follow the brightest speckle of a star or a pair, match all the stars of a field at once,
+        or cross-correlate an extended object. "auto" takes whichever suits the first frames.
     quality : str or callable, optional
         "peak" is the height of the matched filter, over the flux. The others are
         "brightest_pixel", "sharpness", "gradient" and "laplacian". A function gets a 2-D
@@ -59,9 +59,9 @@ def select_frames(
     -------
     table : `~astropy.table.Table`
         A row per frame: ``frame`` from 0, ``quality``, the shift ``dy`` and ``dx`` that
-        brings the guide to its mean position, and ``kept``. A frame that has lost the guide,
-        or that `frame_log` flags, has a NaN quality and is never kept. Pass the table to
-        `lucky_stack`.
+        brings the guide to its mean position, ``kept``, and the ``reason`` if it is not. A frame
+        that has lost the guide, or that `frame_log` flags, has a NaN quality and is never kept.
+        :doc:`/headers` lists the other columns. Pass the table to `lucky_stack`.
 
     Warns
     -----

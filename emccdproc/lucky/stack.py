@@ -60,12 +60,13 @@ def lucky_stack(
     guide, align, quality, core_fwhm : optional
         As for `select_frames`.
     raw, saturation, overscan, skip, partial, threads, progress, client : optional
-        As for `bayes_photon_count`.
+        As for `bayes_photon_count`. With ``skip="false_core"``, the guide keeps the excess
+        that comes from its own photons steering the frames.
 
     Returns
     -------
     image : `~astropy.nddata.CCDData`
-        As from `bayes_photon_count`, for the kept frames.
+        As from `bayes_photon_count`, for the kept frames. ``EMALIGN`` says what guided them.
 
     Examples
     --------

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from emccdproc._utils import Array, Cube, Image, Positions
 from emccdproc._utils.significance import SIGMA_PER_MEDIAN, critical_sigmas
-from emccdproc.lucky.guide import PAIR, STAR, Box, Guide, within
+from emccdproc.lucky.guide import CLEAR, PAIR, STAR, Box, Guide, within
 from emccdproc.lucky.pair import LEAST_RATIO, TAPS, fitted_pair, second_core, tap_weights
 from emccdproc.lucky.scene import Scene, batches, moved
 from emccdproc.lucky.windows import brightest, detail_of, fit_peaks
@@ -20,8 +20,8 @@ _WIDTHS = 2
 _WIDEST_SHARE = 1 / 6
 # The widths of filter, in pixels, that suit from two to twelve pixels per lambda/D.
 _NARROWEST, _WIDEST = 0.8, 5.0
-# The lags that show the fall of the widest core, and how far it must ease to have ended.
-_LAGS, _EASED = 16, 0.9
+# The lags that show the fall of the widest core.
+_LAGS = 16
 #: Light that is smooth over so many widths of the core is halo.
 HALO_WIDTHS = 3
 # A template ends where it has fallen to this, so that most samples do not touch it.
@@ -39,9 +39,10 @@ def core_sigma(windows: Cube) -> float:
     lags = np.arange(1, min(_LAGS, windows.shape[1] // 2))
     if lags.size <= 2:
         return 1.0
-    fall = -np.diff(autocorrelation(windows, lags).sum(axis=1))
+    falls = -np.diff(autocorrelation(windows, lags), axis=0)
+    fall, error = falls.mean(axis=1), np.diff(falls, axis=0).std(axis=1) / math.sqrt(len(windows))
     # Speckles make a first steep fall, ahead of the slow one of the seeing disc.
-    eased = np.append(fall[1:] < _EASED * np.maximum.accumulate(fall)[:-1], True)
+    eased = np.append(fall[1:] + CLEAR * error < np.maximum.accumulate(fall)[:-1], True)
     lag = lags[np.argmax(fall[: np.argmax(eased) + 1])] + 0.5
     # A Gaussian's autocorrelation falls fastest at the root of two widths. An Airy core's is later.
     return float(np.clip(0.85 * lag / math.sqrt(2), _NARROWEST, _WIDEST))

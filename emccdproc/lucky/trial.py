@@ -14,15 +14,13 @@ import numpy as np
 from emccdproc._utils import Array, Cube, Mask, Positions
 from emccdproc._utils.arrays import box_filter
 from emccdproc.lucky.field import best_share
-from emccdproc.lucky.guide import Box, Guide
+from emccdproc.lucky.guide import CLEAR, Box, Guide
 from emccdproc.lucky.scene import Scene, moved
 from emccdproc.lucky.star import HALO_WIDTHS
 from emccdproc.lucky.windows import gaussian, smoothed
 
 # Held-out pixels lie a knight's move apart, so the four neighbours of each are all kept.
 _FIFTH = 5
-#: A wrong choice between guides that are so many errors apart costs little.
-CLEAR = 2
 # Less than this share of the power of the detail, or half of it in a star's peak, is no gain.
 _LEAST_GAIN = 0.1
 # The top of an image, over the mean that its light sees: 1 for a disc, 2 for a Gaussian, and more

@@ -37,6 +37,8 @@ JOBS = {
     "curve of 100,000 points": ("long_curve", 10**5),
     "curve of 1,000,000 points": ("long_curve", 10**6),
     "lucky stack": ("lucky",),
+    "lucky stack of a cluster": ("lucky", "cluster.fits"),
+    "double star": ("double_star",),
     "scikit-image": ("scikit_image",),
     "ccdproc.combine": ("ccdproc_combine",),
     "corgidrp": ("corgidrp",),
@@ -53,7 +55,9 @@ TARGETS = {
     "5,000 files, opened": ("500 files, opened", 1.2),
     "light curve": ("photutils", 0.5),
     "light curve with annuli": ("photutils with annuli", 0.5),
-    "lucky stack": ("scikit-image", 0.1),
+    "lucky stack": ("scikit-image", 1 / 20),
+    "lucky stack of a cluster": ("scikit-image", 1.0),
+    "double star": ("scikit-image", 1.0),
 }
 FROM_FILE, TENFOLD = "default, from FITS", "default, from FITS, 10 x the frames"
 SHORT_CURVE, LONG_CURVE = "curve of 100,000 points", "curve of 1,000,000 points"

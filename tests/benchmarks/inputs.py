@@ -57,10 +57,13 @@ def _small_frames(n_frames, path):
     _write(path, 0.05 + 20 * star((16, 16), 8, 8), PAPER, n_frames)
 
 
-def _speckle(path):
+_CLUSTER = np.random.default_rng(1).integers((30, 30, 5), (226, 226, 50), (200, 3))
+
+
+def _speckle(stars, path):
     from tests.scenes import speckle_field, speckles
 
-    light = speckle_field(speckles(500), (256, 256), [(128, 128, 1000), (90, 150, 10)])
+    light = speckle_field(speckles(500), (256, 256), stars)
     cube = emccdproc.simulate_frames(light, PAPER, 500, rng=1).data
     fits.writeto(path, np.tile(cube, (4, 1, 1)))
 
@@ -89,7 +92,9 @@ _WRITERS = {
     "flawed.fits": _flawed,
     "small.fits": lambda path: _write(path, _star_field()[:64, :64], PAPER, 50),
     "darks.fits": lambda path: _write(path, np.zeros(SHAPE), PAPER, 20),
-    "speckle.fits": _speckle,
+    "speckle.fits": functools.partial(_speckle, [(128, 128, 1000), (90, 150, 10)]),
+    "double.fits": functools.partial(_speckle, [(128, 128, 1000), (133, 135, 300)]),
+    "cluster.fits": functools.partial(_speckle, _CLUSTER),
     "five_stars.fits": _five_stars,
     "files": _files,
     **{f"{n}_small.fits": functools.partial(_small_frames, n) for n in (10**5, 10**6)},

@@ -112,9 +112,14 @@ def dark_fit(folder):
     return lambda: emccdproc.emccd_dark_fit(cube), cube.size
 
 
-def lucky(folder):
-    cube = _loaded(prepared(folder, "speckle.fits"))
+def lucky(folder, name="speckle.fits"):
+    cube = _loaded(prepared(folder, name))
     return lambda: emccdproc.lucky_stack(cube, PAPER), cube.size
+
+
+def double_star(folder):
+    cube = _loaded(prepared(folder, "double.fits"))
+    return lambda: emccdproc.fit_binary(cube, PAPER), cube.size
 
 
 def scikit_image(folder):

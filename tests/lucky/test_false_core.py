@@ -1,5 +1,7 @@
 """The guide's own profile, against its noise-free light under the same shifts."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -109,6 +111,16 @@ def test_a_table_that_cannot_be_retraced_is_named(frames, table):
     with pytest.raises(ValueError, match="'guide' is 'sun'"):
         lucky_stack(frames, HIGH.model, table=garbled)
     assert lucky_stack(frames, HIGH.model, table=garbled, skip="false_core").meta["NCOMBINE"] == 90
+
+
+@pytest.mark.parametrize("kind", ["star", "pair", "field"])
+def test_a_stored_table_is_still_retraced(kind):
+    """A change to how guides are learnt must not leave users' tables without the correction."""
+    stem = Path(__file__).parents[1] / "stored" / f"guided_by_{kind}"
+    table = Table.read(stem.with_suffix(".ecsv"))
+    image = lucky_stack(stem.with_suffix(".fits.gz"), HIGH.model, table=table)
+    assert image.meta["EMALIGN"] == kind
+    assert image.meta["EMCORE"] == pytest.approx(table.meta["core"], rel=0.05)
 
 
 @pytest.mark.statistical
