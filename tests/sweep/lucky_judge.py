@@ -15,6 +15,8 @@ from tests.sweep.lucky_sky import ghost
 MOST_GHOST, POSITION_TOLERANCE = 0.15, 0.25
 #: Up to this ratio, the quadrant and the ratio's error must be right.
 UNEQUAL = 0.7
+#: A companion so many magnitudes above the contrast curve stands out by ten errors.
+SURELY_FOUND = 0.75
 #: The guide's flux is summed within this radius, and is wrong beyond so many errors and this share.
 GUIDE_RADIUS, GUIDE_SIGMAS, GUIDE_TOLERANCE = 2.5, 4, 0.02
 #: A warning with these words is due if the stack has less than this sharpness.
@@ -72,6 +74,8 @@ def judge_lucky(run):
     if model is not None and run.kind not in BENCHMARKS:
         with listening(outcome):
             fit = emccdproc.fit_binary(frames, model, threads=1)
+            if run.kind == DOUBLE and not fit.detected:
+                judge_limits(outcome, run, fit.contrast_curve())
     outcome.warnings = list(dict.fromkeys(outcome.warnings))
     if table is not None:
         judge_table(outcome, run, table)
@@ -119,6 +123,16 @@ def judge_stack(outcome, run, table, image):
         outcome.fault("guide masked", f"{image.mask[core].sum()} pixels")
     elif not abs(off) <= GUIDE_TOLERANCE + GUIDE_SIGMAS * error:
         outcome.fault("guide's flux", f"off by {off:+.1%}, error {error:.1%}")
+
+
+def judge_limits(outcome, run, curve):
+    """Measure by how many magnitudes a companion that was missed lies above the contrast curve."""
+    offset, ratio = run.pair
+    columns = (np.asarray(curve[name]) for name in ("separation", "delta_mag"))
+    margin = float(np.interp(np.hypot(*offset), *columns) + 2.5 * np.log10(ratio))
+    outcome.figures["above the curve"] = margin
+    if margin > SURELY_FOUND:
+        outcome.fault("missed above the contrast curve", f"by {margin:.2f} mag")
 
 
 def judge_fit(outcome, run, fit):

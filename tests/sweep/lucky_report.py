@@ -44,6 +44,7 @@ def summarise_lucky(outcomes):
         _positions(detected),
         _quadrants(detected),
         *(_scatter(detected, name) for name in ("dx", "dy", "flux_ratio")),
+        _missed(doubles),
         _false_companions([o for o in _of_kind(outcomes, *SINGLES) if o.detected is not None]),
         *(_sharpness(outcomes, kind) for kind in BENCHMARKS),
         _guide_bias(outcomes),
@@ -116,6 +117,15 @@ def _scatter(outcomes, name):
     rms, (low, high) = np.sqrt(np.mean(np.square(pulls))), PULL_RANGE
     return low <= rms <= high, (
         f"{name} over its error: rms {rms:.2f} in {len(pulls)} runs, target {low} to {high}"
+    )
+
+
+def _missed(doubles):
+    missed = [o for o in doubles if not o.detected]
+    found = _failed(missed, "missed above the contrast curve")
+    return not found, (
+        f"not detected: {len(missed)} of {len(doubles)} doubles{some_seeds(missed)}; of those, "
+        f"well above the contrast curve: {len(found)}, target none{some_seeds(found)}"
     )
 
 

@@ -12,7 +12,14 @@ from astropy.table import Table
 from tests.sweep.__main__ import main
 from tests.sweep.camera import Camera
 from tests.sweep.lucky import DOUBLE, KINDS, LuckyRun, random_lucky
-from tests.sweep.lucky_judge import blank_outcome, judge_fit, judge_lucky, judge_stack, judge_table
+from tests.sweep.lucky_judge import (
+    blank_outcome,
+    judge_fit,
+    judge_limits,
+    judge_lucky,
+    judge_stack,
+    judge_table,
+)
 from tests.sweep.lucky_report import summarise_lucky
 from tests.sweep.lucky_sky import SpeckleSky
 from tests.sweep.speckles import FINER, SIDE, fft_screens, perfect_choice
@@ -106,6 +113,12 @@ def test_a_false_core_is_found(core, faults):
 def test_a_spoilt_fit_misses_its_target(changes, target):
     lines = missed(judged(judge_fit, fit_of(**changes)))
     assert target in lines[0] if target else not lines
+
+
+@pytest.mark.parametrize(("limit", "n_missed"), [(1, 0), (2, 1)])
+def test_a_companion_far_above_the_contrast_curve_must_be_found(limit, n_missed):
+    curve = Table({"separation": [2, 20], "delta_mag": [limit, limit]})
+    assert len(missed(judged(judge_limits, curve))) == n_missed
 
 
 def test_a_single_stars_companion_is_false():
