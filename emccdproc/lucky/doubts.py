@@ -60,7 +60,7 @@ def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) 
             f"A star of {name} lies at the edge of the frames or of the search, so the flux ratio "
             "may be wrong. Centre the pair, or raise max_separation."
         )
-    if found.model.pair.size:
+    if found.model.pair.size and whole:
         dy, dx, visibility, sigmas = found.remainder.peak()
         sigmas /= found.remainder.misfit(math.hypot(dy, dx))
         if sigmas > _CLEAR and visibility > _LEFT_OVER * found.model.pair[2]:

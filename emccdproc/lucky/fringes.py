@@ -63,9 +63,7 @@ class Fringes:
 
     def with_departures(self) -> Self:
         """Return the model whose star need not be round."""
-        return replace(
-            self, departures=np.zeros(len(self.band.departures) - 2 * bool(self.smear.size))
-        )
+        return replace(self, departures=np.zeros(len(self.band.departures) - bool(self.smear.size)))
 
     def smeared(self, direction: float) -> Self:
         """Return the best model with a smear that is near this direction, in radians from x."""
@@ -96,9 +94,15 @@ class Fringes:
     def _smearing(self) -> Array:
         return self.smear[1:] @ self._boxes if self.smear.size else np.ones(1)
 
-    @property
+    @cached_property
     def _departure_shapes(self) -> Array:
-        return self.band.departures[len(self.band.departures) - self.departures.size :]
+        shapes = self.band.departures
+        if not (self.smear.size and self.departures.size):
+            return shapes[: self.departures.size]
+        # An ellipse along the smear could sharpen its ends into two stars. One that is askew
+        # cannot, and stands for a second smear in another direction.
+        askew = shapes[1] * math.cos(2 * self.smear[0]) - shapes[0] * math.sin(2 * self.smear[0])
+        return np.vstack([askew, shapes[2:]])
 
     @cached_property
     def _departure(self) -> Array:
