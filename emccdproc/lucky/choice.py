@@ -31,8 +31,9 @@ _WELL_SEEN, _COARSEST = 0.85, 1 / 30
 # is the size of its features, and not of the telescope's core.
 _COARSEST_CORE = 1.5
 # Over steps of so many widths of the core, speckles bend the autocorrelation by 0.3 of itself for
-# one star and 0.1 for a cluster. Simulated planets stayed under zero.
-_LAG_WIDTHS, _LEAST_CONTRAST = 2.4, 0.02
+# one star and 0.1 for a cluster. Simulated planets stayed under zero for cores of one pixel, and
+# under 0.06 for wider ones.
+_LAG_WIDTHS, _BEND_OF_ONE, _BEND_OF_MANY = 2.4, 0.2, 0.02
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,18 @@ def choose_guide(
     sample = sample_of(stack, calibration)
     scene = Scene.of(sample, View.of(sample), guiding.box is None, threads)
     box = guiding.box or (slice(0, stack.shape[0]), slice(0, stack.shape[1]))
-    align, on_star, crowded = STAR if guiding.position is not None else guiding.align, None, False
+    align, on_star = STAR if guiding.position is not None else guiding.align, None
+    crowded = wide_star = False
     if align in (AUTO, STAR):
         star = Star(scene, guiding.position, guiding.box, guiding.sigma)
-        on_star = Trial.of(star.guide(), scene, box)
+        on_star, seen = Trial.of(star.guide(), scene, box), scene.photons[:, *box]
         alone, crowded = on_star.company(star.sigma)
-        if align == STAR or (alone and (_is_speckled(scene.photons[:, *box]) or on_star.is_peaked)):
+        # A third star may hide among the ghosts of a pair.
+        alone &= on_star.guide.name == STAR
+        wide_star = not crowded and on_star.is_peaked(star.sigma)
+        wide_star = wide_star and _bends(seen, star.sigma, _BEND_OF_ONE)
+        alone = alone and (wide_star or _bends(seen, 1.0, _BEND_OF_MANY))
+        if align == STAR or alone or len(scene) == 1:
             return _chosen(on_star, scene, sample.drift)
 
     length = min(_SAMPLES_FOR_FIELD // math.prod(stack.shape), MOST_FRAMES)
@@ -69,9 +76,7 @@ def choose_guide(
         scene = Scene.of(sample.lengthened(stack, length), scene.view, scene.drifts, threads)
     tried = scene.first(_FRAMES_FOR_TRIAL)
     sigma = guiding.sigma or min(core_sigma(tried.photons[:, *box]), _COARSEST_CORE)
-    speckled = _is_speckled(scene.photons[:, *box])
-    if on_star is not None and not (speckled or crowded) and on_star.is_peaked:
-        speckled = _is_speckled(scene.photons[:, *box], star.sigma)
+    speckled = wide_star or _bends(scene.photons[:, *box], 1.0, _BEND_OF_MANY)
     # The guides stand in the order in which they suit the scene.
     guides = [] if on_star is None else [on_star.guide]
     if align != CORRELATION:
@@ -89,7 +94,7 @@ def choose_guide(
     return _chosen(winner, scene, sample.drift)
 
 
-def _is_speckled(frames: Cube, sigma: float = 1.0) -> bool:
+def _bends(frames: Cube, sigma: float, least: float) -> bool:
     """
     Tell whether the light comes from points, whose cores are about as wide as ``sigma``.
 
@@ -100,7 +105,7 @@ def _is_speckled(frames: Cube, sigma: float = 1.0) -> bool:
     if frames.shape[1] <= lags[-1] or len(frames) == 1:
         return False
     near, middle, far = autocorrelation(frames, lags)
-    excess = near - 2 * middle + far - _LEAST_CONTRAST * middle
+    excess = near - 2 * middle + far - least * middle
     return bool(excess.mean() > CLEAR * excess.std(ddof=1) / math.sqrt(len(excess)))
 
 

@@ -19,10 +19,10 @@ from emccdproc.lucky.windows import detail_of
 BEST_SHARE = 0.3
 #: But not fewer than so many, while there are frames.
 FEWEST_BEST = 8
-# A cluster of stars of five photons is sharp after so many rounds, and brighter ones sooner.
-_ROUNDS = 4
-# A round that raises the peaks by less than this factor is the last.
-_SETTLED = 1.05
+# The scale of the template in each round and at the end, in widths of the core. A long exposure
+# has only coarse detail, and frames that are matched with its noise may never find their way.
+# With a round less, four simulated stars of 50 photons lost 4% of their sharpness.
+_COARSENESS, _FINEST = (2.8, 1.8, 1.2, 0.9), 0.8
 # A field is sought so many widths of the core from where it has drifted to, or 8 lambda/D. The
 # size of the seeing disc cannot be told in a crowd.
 _SEARCH_WIDTHS = 18
@@ -31,8 +31,8 @@ _CLIP = 1.5
 # The edges of an extended template fade over this share of it, and do not match the frame's own.
 _TAPER = 1 / 6
 
-#: Makes a template of a stack.
-Recipe = Callable[[Image], Image]
+#: Makes a template of a stack, at a scale of so many widths of the core.
+Recipe = Callable[[Image, float], Image]
 
 
 def field_guide(scene: Scene, box: Box, sigma: float) -> Guide:
@@ -43,8 +43,8 @@ def field_guide(scene: Scene, box: Box, sigma: float) -> Guide:
         floor = view.expected.sky + view.expected.read_noise**2 / 2
         noise = np.sqrt(np.maximum(view.long_exposure[box], 0) + floor)
 
-    def stars(stack: Image) -> Image:
-        detail = detail_of(stack, 0.8 * sigma, HALO_WIDTHS * sigma) / noise
+    def stars(stack: Image, coarseness: float) -> Image:
+        detail = detail_of(stack, coarseness * sigma, HALO_WIDTHS * coarseness * sigma) / noise
         spread = SIGMA_PER_MEDIAN * np.median(np.abs(detail - np.median(detail)))
         return np.asarray(np.maximum(detail - _CLIP * spread, 0) / noise)
 
@@ -55,8 +55,9 @@ def extended_guide(scene: Scene, box: Box, sigma: float) -> Guide:
     """Return the guide that is the detail of an object, from the scale ``sigma`` up."""
     taper = np.outer(*(_faded(size) for size in scene.view.long_exposure[box].shape))
 
-    def surface(stack: Image) -> Image:
-        detail = detail_of(stack, sigma, (HALO_WIDTHS + 1) * sigma)
+    def surface(stack: Image, coarseness: float) -> Image:
+        scale = coarseness / _FINEST * sigma
+        detail = detail_of(stack, scale, (HALO_WIDTHS + 1) * scale)
         return np.asarray(taper * (detail - np.average(detail, weights=taper)))
 
     return _learnt(CORRELATION, scene, box, LEAST_SEARCH, surface)
@@ -101,24 +102,20 @@ def _learnt(name: str, scene: Scene, box: Box, reach: int, recipe: Recipe) -> Gu
         return summed(chosen, np.median(tops[half], axis=0) - tops[chosen])
 
     stacks = [cut(summed(half, np.zeros((len(half), 2))), np.zeros(2)) for half in halves]
-    last = 0.0
-    for _ in range(_ROUNDS):
-        tops, peaks = scene.peaks(_crossed(guide, stacks, recipe), spectra)
+    for coarseness in _COARSENESS:
+        tops, peaks = scene.peaks(_crossed(guide, stacks, recipe, coarseness), spectra)
         even, odd = each(functools.partial(best_of, tops, peaks), halves, scene.threads)
         # Each half has settled on its own, so the second is brought onto the first.
         first = cut(even, np.zeros(2))
-        onto_first = replace(guide, templates=np.array([recipe(first)], np.float32))
+        onto_first = replace(guide, templates=np.array([recipe(first, coarseness)], np.float32))
         apart = onto_first.match(odd[None], np.zeros(1, int)).tops[0] - still
         stacks = [first, cut(odd, -apart)]
-        if 0 < (height := float(np.mean(peaks))) < _SETTLED * last:
-            break
-        last = height
-    return _crossed(guide, stacks, recipe)
+    return _crossed(guide, stacks, recipe, _FINEST)
 
 
-def _crossed(guide: Guide, stacks: list[Image], recipe: Recipe) -> Guide:
+def _crossed(guide: Guide, stacks: list[Image], recipe: Recipe, coarseness: float) -> Guide:
     """Return the guide in which each half meets the other's stack, and gets equally high peaks."""
-    templates = np.array([recipe(stack) for stack in stacks[::-1]])
+    templates = np.array([recipe(stack, coarseness) for stack in stacks[::-1]])
     lengths = np.linalg.norm(templates, axis=(1, 2))
     fits = np.einsum("nyx,nyx->n", templates, stacks)
     scales = lengths.mean() * fits / fits.mean() if (fits > 0).all() else np.maximum(lengths, 1e-30)

@@ -13,6 +13,8 @@ from emccdproc.lucky.windows import brightest, fit_peaks
 
 # A fainter companion has the brighter speckle in under one frame of a thousand.
 LEAST_RATIO = 0.1
+# The dip between a close pair's cores lies at this share of the way to the fainter.
+_DIP = 2 / 3
 # The noise under a companion is measured within so many widths of it: some fifty speckles.
 _NOISE_WIDTHS = 8
 # A pair's template has cores at these multiples of the companion's offset.
@@ -30,7 +32,11 @@ def second_core(detail: Image, noise: Image, sigma: float) -> Array | None:
     distance = np.hypot(*np.indices(detail.shape) - reach)
     # If the alignment flips, some of the companion's light lies on the other side.
     both, noise = detail + detail[::-1, ::-1], noise + noise[::-1, ::-1]
-    peaks = (both == ndimage.maximum_filter(both, 3)) & (distance > 2 * sigma)
+    cross = ndimage.generate_binary_structure(2, 1)
+    peaks = (both == ndimage.maximum_filter(both, footprint=cross)) & (distance > 2 * sigma)
+    # A star that is drawn out falls steadily. Towards a companion the light rises again.
+    offsets = np.argwhere(peaks).T - reach
+    peaks[peaks] = both[peaks] > ndimage.map_coordinates(both, reach + _DIP * offsets)
     place = brightest(np.where(peaks, both, -np.inf)[None])
     # What is round, such as an Airy ring, is no companion.
     ring = np.abs(distance - distance[*place[0]]) < 0.5

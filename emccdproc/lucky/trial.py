@@ -108,7 +108,9 @@ class Trial:
     def company(self, sigma: float) -> tuple[bool, bool]:
         """Tell whether the guide surely has next to all of the detail, and whether surely not."""
         shape = self.frames.shape[1:]
-        places = np.argwhere(self.guide.templates[0]) + (self.place - self.guide.anchor).astype(int)
+        places = np.argwhere(self.guide.templates[0] > 0) + (self.place - self.guide.anchor).astype(
+            int
+        )
         cores = np.zeros(shape, bool)
         cores[*np.clip(places, 0, np.subtract(shape, 1)).T] = True
         near = box_filter(np.logical_or, cores, 2 * math.ceil(HALO_WIDTHS * sigma) + 1)
@@ -116,12 +118,11 @@ class Trial:
         excess, error = rest - _LEAST_GAIN * own, math.hypot(rest_error, _LEAST_GAIN * own_error)
         return excess < -CLEAR * error, excess > CLEAR * error
 
-    @property
-    def is_peaked(self) -> bool:
-        """Whether the stack has the pointed top of a star, and not the flat one of a disc."""
+    def is_peaked(self, sigma: float) -> bool:
+        """Tell whether the stack has the pointed top of a star, and not the flat one of a disc."""
         corner, shape = self.place - self.guide.anchor, self.guide.templates.shape[1:]
         stack = moved(self.frames.sum(axis=0)[None], np.zeros(1, int), corner[None], shape)
-        image = smoothed(stack, gaussian(1.0)).astype(float)
+        image = smoothed(stack, gaussian(max(sigma / 2, 1.0))).astype(float)
         return bool(image.max() * image.sum() > _PEAKED * np.square(image).sum())
 
     def beats(self, other: Self, scales: Array) -> bool:

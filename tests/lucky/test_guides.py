@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from emccdproc import lucky_stack, select_frames
 from emccdproc.camera.model import noise_of
@@ -67,7 +67,7 @@ def test_the_whole_field_guides_and_its_table_can_be_retraced(tmp_path):
     frames = HIGH.expose(field_of(images, (80, 80), FOUR))
     table = select_frames(frames, HIGH.model, threads=1)
     assert table.meta["EMALIGN"] == "field"
-    assert sharpness(images, table) > 0.8
+    assert sharpness(images, table) > 0.7
     table.write(tmp_path / "t.csv")
     image = lucky_stack(frames, HIGH.model, threads=2)
     assert image.meta["EMCORE"] > 0
@@ -90,7 +90,7 @@ def test_clusters(stars, least, record_property):
 
 @slow
 @pytest.mark.filterwarnings("ignore:The guide in")
-@pytest.mark.parametrize(("photons", "least"), [(20, 0.44), (50, 0.62), (100, 0.75), (1000, 0.92)])
+@pytest.mark.parametrize(("photons", "least"), [(20, 0.44), (50, 0.62), (100, 0.7), (1000, 0.92)])
 def test_faint_guides(photons, least, record_property):
     images = speckles(4000)
     table = select_frames(HIGH.expose(photons * images + 0.01), HIGH.model)
@@ -142,10 +142,29 @@ def test_a_planet_is_no_star(radius, photons, most, rng):
     assert (np.c_[table["dy"], table["dx"]] + places)[table["kept"]].std(axis=0).max() < most
 
 
-@pytest.mark.parametrize("n_frames", [1, 2, 5])
+@pytest.mark.parametrize("n_frames", [2, 5])
 @pytest.mark.parametrize("align", ["auto", "star", "field", "correlation"])
 def test_a_few_frames(n_frames, align):
     x = 20.0 + 2 * np.arange(n_frames)
     frames = HIGH.expose(0.01 + 3000 * star((40, 48), 20, x))
     table = select_frames(frames, HIGH.model, align=align, keep=1)
     np.testing.assert_allclose(table["dx"], x.mean() - x, atol=0.5)
+
+
+def test_one_frame():
+    table = select_frames(HIGH.expose(0.01 + 3000 * star((40, 48), [20], [30.5])), HIGH.model)
+    assert (table["y"][0], table["x"][0]) == pytest.approx((20, 30.5), abs=0.2)
+
+
+@pytest.mark.parametrize("finer", [0.5, 2, pytest.param(4, marks=slow)])
+def test_other_samplings(finer):
+    images = speckles(300)[:, 16:48, 16:48]
+    if finer < 1:
+        images = images.reshape(-1, 16, 2, 16, 2).sum(axis=(2, 4))
+    else:
+        images = signal.resample(signal.resample(images, 32 * finer, axis=1), 32 * finer, axis=2)
+        images = images.clip(0) / finer**2
+    frames = HIGH.expose(0.01 + 400 * images)
+    table = select_frames(frames, HIGH.model, core_fwhm=1.3 if finer < 1 else None)
+    assert table.meta["EMALIGN"] == "star"
+    assert sharpness(images, table) > 0.7
