@@ -77,7 +77,7 @@ def _side(spectra: Spectra, offset: Array, shape: tuple[int, int]) -> float:
     """
     difference = np.tensordot(spectra.skew, -np.sin(_phases(shape, offset)))
     mean, deviations = spectra.mean_and_deviations(difference)
-    return float(mean / np.linalg.norm(deviations))
+    return float(mean / error) if (error := np.linalg.norm(deviations)) else 0.0
 
 
 def _unwrapped(

@@ -17,6 +17,8 @@ DETECTION_SIGMAS = 5.0
 _BETWEEN_POINTS = 1.15
 # The noise of a map is averaged with a Gaussian of this many of its points, which is a speckle.
 _POOLING = 4
+# The maps have single precision, so a smaller share of any fringes than this counts as this.
+_LEAST_LEFT = 1e-4
 # A smear has about so many free parameters: its direction, and the boxes that are in use.
 _SMEAR_FREEDOM = 4
 # A departure from roundness of this logarithm is more than a telescope or its pixels make.
@@ -56,7 +58,7 @@ class Search:
         doubled = squares[np.ix_(2 * np.arange(height) % height, 2 * np.arange(width) % width)]
         # The fit takes up a part of any fringes, and most of those of a very close pair.
         information = (squares[0, 0] + doubled) / 2 - np.einsum("nyx,nyx->yx", shared, shared)
-        information = np.maximum(information, 1e-4 * squares[0, 0]).astype(float)
+        information = np.maximum(information, _LEAST_LEFT * squares[0, 0]).astype(float)
         variance = np.einsum("nyx,nyx->yx", deviations, deviations)
         excess = np.divide(*(_pooled(each) for each in (variance, information)))
         # Student's t allows for the noise of the noise, which matters when frames are few.
@@ -72,9 +74,9 @@ class Search:
         resolved = np.where(np.hypot(dy, dx) * band.cutoff >= 1, error, np.inf)
         return cls(model, dy, dx, visibility, resolved, visibility / error, excess, float(cell))
 
-    def peak(self) -> tuple[float, float, float, float]:
-        """Return the dy, dx, visibility and significance of the likeliest companion."""
-        sigmas = self.visibility / self.error
+    def peak(self, beyond: float = 1) -> tuple[float, float, float, float]:
+        """Return the dy, dx, visibility and sigmas of the highest, ``beyond`` so many speckles."""
+        sigmas = self.sigmas * (np.hypot(self.dy, self.dx) * self.model.band.cutoff >= beyond)
         at = np.unravel_index(sigmas.argmax(), sigmas.shape)
         return self.dy[at], self.dx[at], min(self.visibility[at], 1), float(sigmas[at])
 

@@ -21,6 +21,8 @@ _NOISE_TOLERANCE = 1.25
 # Fringes that are left call for a third star from so many standard errors, which noise reaches
 # nowhere in a map, and this share of the pair's own, which the flaws of the model stay under.
 _CLEAR, _LEFT_OVER = 6.0, 0.05
+# Within so many speckles, what is left is most often the star's own shape.
+_NEAR_STAR = 2.5
 # The correction for the window's edge was 2% off in simulations where the edge held 0.75 of the
 # seeing disc's peak, and 6% off where it held all of it.
 _CUT_DISC = 0.8
@@ -60,15 +62,20 @@ def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) 
             f"A star of {name} lies at the edge of the frames or of the search, so the flux ratio "
             "may be wrong. Centre the pair, or raise max_separation."
         )
-    if found.model.pair.size and whole:
-        dy, dx, visibility, sigmas = found.remainder.peak()
-        sigmas /= found.remainder.misfit(math.hypot(dy, dx))
-        if sigmas > _CLEAR and visibility > _LEFT_OVER * found.model.pair[2]:
-            warn(
-                f"Two stars do not explain {name}: fringes of {sigmas:.0f} sigma are left, at "
-                f"dx={dx:.1f}, dy={dy:.1f} or opposite. There may be a third star, and the flux "
-                "ratio may be wrong. Look at the result's plot and at a lucky stack."
-            )
+    if whole:
+        _warn_of_fringes_left(found, name)
+
+
+def _warn_of_fringes_left(found: Detection, name: str) -> None:
+    dy, dx, visibility, sigmas = found.remainder.peak(_NEAR_STAR)
+    sigmas /= found.remainder.misfit(math.hypot(dy, dx))
+    is_pair = bool(found.model.pair.size)
+    if sigmas > _CLEAR and not (is_pair and visibility < _LEFT_OVER * found.model.pair[2]):
+        warn(
+            f"The fit leaves fringes of {sigmas:.0f} sigma in {name}, as from a star at "
+            f"dx={dx:.1f}, dy={dy:.1f} or opposite. There may be a third star, and the result may "
+            "be wrong. Look at its plot, and at a lucky stack."
+        )
 
 
 def _is_undersampled(found: Detection) -> bool:

@@ -30,7 +30,8 @@ class Fringes:
     A model of the power at the frequencies of a band.
 
     It is ``transfer * (1 + V cos(2 pi k.s)) + floor``. The transfer function, which is the power
-    of one star, is a spline in the size of k, times an ellipticity and perhaps a smear.
+    of one star, is a spline in the size of k, times smooth departures from roundness, and
+    perhaps times a smear.
     """
 
     band: Band
