@@ -50,14 +50,15 @@ class Companion:
         model = found.model
         offset, visibility = model.pair[:2], float(model.pair[2])
         left = found.remainder
-        deviations = model.pair_deviations(left.at(left.excess_variance, offset))
-        deviations *= left.misfit(math.hypot(*offset))
-        freedom = len(deviations) - 1
+        # Errors from few groups are widened to the deviation of Student's t. The variance of
+        # the search, which is their floor, has been widened already.
+        freedom = len(model.band.deviations) - 1
+        widening = freedom / (freedom - 2)
+        deviations = model.pair_deviations(left.at(left.excess_variance, offset) / widening)
+        deviations *= math.sqrt(widening) * left.misfit(math.hypot(*offset))
         side = _side(spectra, offset, model.band.shape)
         sign = math.copysign(1, side)
         offset, wrapped = _unwrapped(sign * offset, model, spectra, weights)
-        # Errors from few groups are widened to the deviation of Student's t.
-        deviations *= math.sqrt(freedom / (freedom - 2))
         ratio, ratio_error = _ratio(visibility, deviations[:, 2], offset, wrapped, spectra)
         sigmas = -special.ndtri(max(special.stdtr(freedom, -abs(side)), np.finfo(float).tiny))
         return cls(offset, sign * deviations[:, :2], ratio, ratio_error, float(sigmas))

@@ -56,7 +56,7 @@ class Window:
     #: The (y, x) of the star in the first frames.
     star: Array
     shape: Shape
-    #: Below this frequency the power is the seeing disc's, and above it the speckles'.
+    #: Below this frequency the seeing disc rules the power, and the speckles do not show.
     seeing_frequency: float
 
     def corner(self, run: Run, drift: Array) -> Array:

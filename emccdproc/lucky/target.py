@@ -10,8 +10,9 @@ from emccdproc._utils import Array, Image
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.lucky.spectrum import Window
 
-# The power of the seeing disc falls to that of the speckles at so many cycles per its FWHM.
-_SEEING_CYCLES = 1.5
+# The fit begins at so many cycles per FWHM of the seeing disc, on the foot of the disc's own peak
+# of power. To begin at 1.5, where the peak has ended, made errors up to a tenth larger.
+_SEEING_CYCLES = 1.0
 # The window reaches so many FWHM beyond a star, which holds over 95% of its speckles' power,
 # and at least so many pixels. A larger one would take in more read noise than light.
 _MARGIN, _LEAST_REACH = 1.5, 32
