@@ -142,7 +142,8 @@ def _ratio(
     Only speckles whose twin is in the window too make fringes. So the visibility is 2 r times
     the brighter star's speckles that have a twin there, over all speckles of both stars.
     """
-    plain = _inverted(2 * _RATIOS / (1 + _RATIOS**2), visibility, math.hypot(*deviations))
+    whole = 2 * _RATIOS / (1 + _RATIOS**2)
+    plain = _inverted(whole, visibility, math.hypot(*deviations))
     speckles = _lit_speckles(spectra)
     steps = np.arange(1, max(speckles.shape[1:]) / np.abs(offset).max() + 2)
     kept = np.diagonal(_kept(speckles, *np.outer(offset, steps)), axis1=1, axis2=2)
@@ -152,10 +153,13 @@ def _ratio(
     series = 2 * _RATIOS * (-(_RATIOS**2)) ** (steps[:, None] - 1)
     curve, curve_deviations = (each @ series for each in shares)
     at = max(round(plain[0] * (len(_RATIOS) - 1)), 1)
-    dimming = 1 - curve[at] * (1 + _RATIOS[at] ** 2) / (2 * _RATIOS[at])
+    dimming = 1 - curve[at] / whole[at]
     # Frames that were simulated by Fourier transforms lose no twins, because their light wraps.
     if wrapped > _WRAPS * abs(dimming) * (1 + _RATIOS[at] ** 2):
         return plain
+    # Too low a ratio takes too little off the map, which would give the curve a second, false
+    # crossing. But an edge can only dim the fringes.
+    curve = np.minimum(curve, whole)
     at = round(_inverted(curve, visibility, 0)[0] * (len(_RATIOS) - 1))
     return _inverted(curve, visibility, math.hypot(*(deviations - curve_deviations[:, at])))
 

@@ -74,6 +74,12 @@ def test_a_companion_near_the_edge(offset, centre, wraps):
     assert_pair(fit_binary(frames, None), *offset, 0.6)
 
 
+@pytest.mark.parametrize("offset", [(12.6, 3.8), (-2, 11), (14, -14)])
+def test_nearly_equal_stars_are_not_made_unequal_by_the_edge(offset):
+    fit = fit_binary(frames_of(pair(*offset, 0.95), 100), None)
+    assert abs(fit.flux_ratio - 0.95) < 4 * fit.errors["flux_ratio"]
+
+
 def test_the_window_follows_a_drift_and_takes_in_a_far_companion():
     light = light_of(pair(10, 45, 0.2, centre=(-10, -50)), 160, shape=(96, 192))
     frames = CAMERA.expose(np.array([np.roll(each, n // 4, 1) for n, each in enumerate(light)]))
