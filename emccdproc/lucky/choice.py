@@ -1,7 +1,7 @@
 """Choosing what to guide on: the guide that suits the scene, unless another clearly beats it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from emccdproc.lucky.options import AUTO, Guiding
 from emccdproc.lucky.ranking import scatter
 from emccdproc.lucky.sample import MOST_FRAMES, sample_of
 from emccdproc.lucky.scene import Scene, View
-from emccdproc.lucky.star import HALO_WIDTHS, Star, autocorrelation, core_sigma
+from emccdproc.lucky.star import HALO_WIDTHS, NARROWEST, Star, autocorrelation, core_sigma
 from emccdproc.lucky.trial import Trial
 
 # A field is learnt from up to so many samples, which take about 400 MiB while it is.
@@ -61,30 +61,32 @@ def choose_guide(
     crowded = wide_star = False
     if align in (AUTO, STAR):
         star = Star(scene, guiding.position, guiding.box, guiding.sigma)
-        on_star, seen = Trial.of(star.guide(), scene, box), scene.photons[:, *box]
+        on_star, seen = _tried(star, scene, box), scene.upright(box)
         alone, crowded = on_star.company(star.sigma)
-        # A third star may hide among the ghosts of a pair.
-        alone &= on_star.guide.name == STAR
         wide_star = not crowded and on_star.is_peaked(star.sigma)
-        wide_star = wide_star and _bends(seen, star.sigma, _BEND_OF_ONE)
-        alone = alone and (wide_star or _bends(seen, 1.0, _BEND_OF_MANY))
+        wide_star = wide_star and _bend(seen, star.sigma, _BEND_OF_ONE) > CLEAR
+        # A third star may hide among the ghosts of a pair.
+        alone &= on_star.guide.name == STAR and (wide_star or _bend(seen, 1, _BEND_OF_MANY) > CLEAR)
         if align == STAR or alone or len(scene) == 1:
             return _chosen(on_star, scene, sample.drift)
 
     length = min(_SAMPLES_FOR_FIELD // math.prod(stack.shape), MOST_FRAMES)
     if length > head_length(stack.shape) and (stack.n_frames or length) > len(scene):
         scene = Scene.of(sample.lengthened(stack, length), scene.view, scene.drifts, threads)
-    tried = scene.first(_FRAMES_FOR_TRIAL)
-    sigma = guiding.sigma or min(core_sigma(tried.photons[:, *box]), _COARSEST_CORE)
-    speckled = wide_star or _bends(scene.photons[:, *box], 1.0, _BEND_OF_MANY)
+    tried, seen = scene.first(_FRAMES_FOR_TRIAL), scene.upright(box)
+    sigma = guiding.sigma or min(core_sigma(tried.upright(box)), _COARSEST_CORE)
+    speckled = wide_star or _bend(seen, 1, _BEND_OF_MANY) > CLEAR
+    # Light that is too faint to show either is taken for stars.
+    extended = not speckled and _bend(seen, 1, _BEND_OF_ONE / 2) < -CLEAR
     # The guides stand in the order in which they suit the scene.
     guides = [] if on_star is None else [on_star.guide]
     if align != CORRELATION:
         guides.insert(0 if crowded else 1, field_guide(scene, box, sigma))
     if align == CORRELATION or (align == AUTO and not speckled):
-        guides.insert(0, _extended(scene.first(_FRAMES_FOR_EXTENDED), box, sigma, guiding.sigma))
+        guide = _extended(scene.first(_FRAMES_FOR_EXTENDED), box, sigma, guiding.sigma)
+        guides.insert(0 if extended else len(guides), guide)
     # Aligning on the middle of the light would sharpen a star's halo, but lose its core.
-    scales = sigma * HALO_WIDTHS ** np.arange(1.0 if speckled else _SCALES)
+    scales = sigma * HALO_WIDTHS ** np.arange(_SCALES if extended else 1.0)
     winner, *challengers = (Trial.of(guide, tried, box) for guide in guides)
     for trial in challengers:
         winner = trial if trial.beats(winner, scales) else winner
@@ -94,19 +96,31 @@ def choose_guide(
     return _chosen(winner, scene, sample.drift)
 
 
-def _bends(frames: Cube, sigma: float, least: float) -> bool:
-    """
-    Tell whether the light comes from points, whose cores are about as wide as ``sigma``.
+def _tried(star: Star, scene: Scene, box: Box) -> Trial:
+    trial = Trial.of(star.guide(), scene, box)
+    if star.sigma >= NARROWEST:
+        return trial
+    # A core of one pixel cannot be checked on its neighbours, and would pass for noise.
+    wider = Trial.of(star.single(NARROWEST), scene, box)
+    return replace(trial, signal_fraction=wider.signal_fraction)
 
-    Their speckles make the autocorrelation fall steeply and then level off. That of a resolved
+
+def _bend(frames: Cube, sigma: float, share: float) -> float:
+    """
+    Return by how many errors the autocorrelation bends up by more than a ``share`` of itself.
+
+    Speckles of the width ``sigma`` make it fall steeply and then level off. That of a resolved
     object starts with a round top, or falls evenly.
     """
     lags = 1 + np.arange(3) * round(_LAG_WIDTHS * sigma)
     if frames.shape[1] <= lags[-1] or len(frames) == 1:
-        return False
+        return 0.0
     near, middle, far = autocorrelation(frames, lags)
-    excess = near - 2 * middle + far - least * middle
-    return bool(excess.mean() > CLEAR * excess.std(ddof=1) / math.sqrt(len(excess)))
+    # What is even is sky, of which some may be left.
+    level = np.square(frames.sum(axis=(1, 2))) / frames[0].size
+    excess = near - 2 * middle + far - share * np.maximum(middle - level, 0)
+    error = excess.std(ddof=1) / math.sqrt(len(excess))
+    return float(excess.mean() / error) if error else 0.0
 
 
 def _extended(scene: Scene, box: Box, sigma: float, given: float | None) -> Guide:

@@ -19,6 +19,9 @@ from emccdproc.products.result import Result
 
 # The paper's methods are left as they are, and are not linear where a guide is bright.
 _LINEAR_METHODS = ("unbiased", "proportional")
+# An extended object has millions of samples to correct, and is left alone if it has so many photons
+# in a frame. Even a star of as many has a false core of under 1%.
+_BRIGHT = 1e4
 
 
 def without_false_core(
@@ -31,9 +34,11 @@ def without_false_core(
     if (text := guide_text(table)) is None or not (guiding := Guiding.from_text(text, stack.shape)):
         return result
     kept = kept_frames(table, guiding.measure == PEAK, len(table) == stack.n_frames)
-    if guiding.align == CORRELATION or not len(kept.numbers):
+    if not len(kept.numbers):
         return result
     chosen = chosen or choose_guide(stack, calibration, guiding, runner.n_threads)
+    if chosen.guide.name == CORRELATION and chosen.flux > _BRIGHT:
+        return result
     threads = spare_threads(runner, stack.shape, len(kept.numbers))
     work = CorePass(chosen, result.geometry, kept, threads)
     correction = replace(runner, progress=None).total(stack, work, kept.numbers)

@@ -36,6 +36,9 @@ _LEAST_CHARGE = 0.02
 # The tertiles' middles of what is lost with a photon: a gamma variable of shape 2 and mean 1.
 _LOSSES = special.gammaincinv(2, np.arange(1, 6, 2) / 6) / 2
 _LOSSES /= _LOSSES.mean()
+# Read noise steers by its variance times the slope of the outcome (the lemma of Stein). The slope
+# is taken over so many read noises. A shorter step has less bias, and more noise.
+_NOISE_STEP = 0.4
 # The width in pixels over which neighbours tell of a sample's flux. Of 0.3 to 0.7, this left the
 # least bias in simulated guides of 40 to 400 photons.
 _LOCAL_WIDTH = 0.5
@@ -181,7 +184,7 @@ def _without_a_photon(light: Array, local: Array, expected: ExpectedPhotons) -> 
     sigma = np.full((len(light), 1), expected.read_noise)
     chances = np.column_stack([alone, others]) * (lit * charge)[:, None]
     losses = np.column_stack([np.ones(len(light)), shares]) * charge[:, None]
-    return np.hstack([chances, sigma]), light[:, None] - np.hstack([losses, sigma])
+    return np.c_[chances, sigma / _NOISE_STEP], light[:, None] - np.c_[losses, sigma * _NOISE_STEP]
 
 
 @borrowing

@@ -9,7 +9,6 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Shape
 from emccdproc._utils.arrays import read_only
-from emccdproc.bias.trail import KERNEL_TAPS
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.summary import LogSummary
@@ -46,6 +45,11 @@ class Light:
         """The frames' own units in one of the light's."""
         return 1.0 if self.calibration is None else self.calibration.grid.noise.gain
 
+    def across_trail(self, frames: Cube) -> Cube:
+        """Turn frames so that columns cross the trail. Undoing that makes neighbours unlike."""
+        along_y = self.calibration is not None and self.calibration.baseline.trail.axis == 0
+        return frames.swapaxes(1, 2) if along_y else frames
+
     def runs(self, block: Chunk, log: LogSummary) -> Iterator[Run]:
         """Yield the good frames of a block, and enter the others in the ``log``."""
         if self.calibration is None:
@@ -73,15 +77,15 @@ class Light:
             zeros = (run.levels.zero + self.sky).astype(np.float32)[:, None, None]
             np.subtract(run.samples[:, rows, columns], zeros, out=target)
             return windows
-        # A trail comes into the window from the pixels beside it.
-        baseline, width = calibration.baseline, run.samples.shape[2]
-        reach = KERNEL_TAPS if baseline.trail.suits_kernels else width
-        wider = slice(first := max(starts[1] - reach, 0), stops[1] + reach)
-        baseline = replace(baseline, offsets=np.ascontiguousarray(baseline.offsets[rows, wider]))
-        samples = read_only(np.ascontiguousarray(run.samples[:, rows, wider]))
+        # A trail comes into the window from the pixels before it.
+        baseline, trail = calibration.baseline, calibration.baseline.trail
+        reach = len(trail.taps) * (np.arange(2) == trail.axis)
+        wider = tuple(map(slice, first := np.maximum(starts - reach, 0), stops + reach))
+        baseline = replace(baseline, offsets=np.ascontiguousarray(baseline.offsets[wider]))
+        samples = read_only(np.ascontiguousarray(run.samples[:, *wider]))
         gains = self.gain * run.levels.gain
         cleaned = baseline.subtract(samples, run.levels.zero + self.sky * gains)
-        cleaned = cleaned[..., starts[1] - first : stops[1] - first]
+        cleaned = cleaned[:, *map(slice, starts - first, stops - first)]
         np.multiply(cleaned, (1 / gains).astype(np.float32)[:, None, None], target)
         if (skipped := np.isnan(calibration.cosmic_limits[rows, columns])).any():
             target[:, skipped] = np.nan

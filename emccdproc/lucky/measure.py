@@ -102,8 +102,8 @@ def measure(stack: Stack, chosen: Chosen, quality: Any, runner: Runner) -> Measu
         warn(
             f"The guide in {stack.first.name} is too faint to follow well, at least in the first "
             "frames: most of the peak that they are aligned on is noise, so the stack gains "
-            "little sharpness. Choose a brighter guide, take longer frames, or leave out a "
-            "clouded start."
+            "little sharpness, and some false core may be left. Choose a brighter guide, take "
+            "longer frames, or leave out a clouded start."
         )
     threads = spare_threads(runner, stack.shape, stack.n_frames)
     total = runner.total(stack, _MeasuringPass(chosen, quality, threads))

@@ -8,7 +8,7 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Image, PerFrame, Positions, Shape
 from emccdproc.lucky.expected import ExpectedPhotons
-from emccdproc.lucky.guide import CORRELATION, Guide
+from emccdproc.lucky.guide import CORRELATION, Box, Guide
 from emccdproc.lucky.light import Light
 from emccdproc.lucky.sample import Sample
 from emccdproc.lucky.threads import Answer, each
@@ -91,6 +91,10 @@ class Scene:
     def first(self, n_frames: int) -> Self:
         """Return the scene in so many of the frames."""
         return replace(self, photons=self.photons[:n_frames], numbers=self.numbers[:n_frames])
+
+    def upright(self, box: Box) -> Cube:
+        """Return a ``box`` of each frame, turned so that its columns run across any trail."""
+        return self.view.light.across_trail(self.photons[:, *box])
 
     def windows(self, guide: Guide, frames: slice = slice(None)) -> Cube:
         """Return the guide's window of some frames."""

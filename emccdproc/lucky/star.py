@@ -19,7 +19,7 @@ _WIDTHS = 2
 # In a crowd the patch of light is no one star's, so a half width is at most this share of a frame.
 _WIDEST_SHARE = 1 / 6
 # The widths of filter, in pixels, that suit from two to twelve pixels per lambda/D.
-_NARROWEST, _WIDEST = 0.8, 5.0
+NARROWEST, _WIDEST = 0.8, 5.0
 # The lags that show the fall of the widest core.
 _LAGS = 16
 #: Light that is smooth over so many widths of the core is halo.
@@ -29,7 +29,7 @@ _FAINTEST = 0.01
 
 
 def autocorrelation(windows: Cube, lags: Array) -> Array:
-    """Return it by lag and frame, down the columns, which a trail does not touch."""
+    """Return it by lag and frame, down the columns."""
     flat, width = windows.reshape(len(windows), -1), windows.shape[2]
     return np.array([np.vecdot(flat[:, n:], flat[:, :-n]) for n in lags * width], float)
 
@@ -45,7 +45,7 @@ def core_sigma(windows: Cube) -> float:
     eased = np.append(fall[1:] + CLEAR * error < np.maximum.accumulate(fall)[:-1], True)
     lag = lags[np.argmax(fall[: np.argmax(eased) + 1])] + 0.5
     # A Gaussian's autocorrelation falls fastest at the root of two widths. An Airy core's is later.
-    return float(np.clip(0.85 * lag / math.sqrt(2), _NARROWEST, _WIDEST))
+    return float(np.clip(0.85 * lag / math.sqrt(2), NARROWEST, _WIDEST))
 
 
 def half_width(image: Image, centre: Positions) -> float:
@@ -82,7 +82,9 @@ class Star:
             low, high = np.array([(span.start, span.stop - 1) for span in box]).T
             self._centre, self._reach = (low + high) // 2, (high - low + 1) // 2
         self._radius = max(round(_WIDTHS * width), _LEAST_RADIUS)
-        self.sigma = sigma or core_sigma(scene.windows(self._guide(1.0)))
+        self.sigma = sigma or core_sigma(
+            scene.view.light.across_trail(scene.windows(self._guide(1.0)))
+        )
         self._radius = max(self._radius, math.ceil(HALO_WIDTHS * self.sigma))
 
     def guide(self) -> Guide:
@@ -100,6 +102,10 @@ class Star:
         # The spectrum leaves the side open. The template that lies the right way fits better.
         pairs = (self._guide(self.sigma, way, ratio) for way in (offset, -offset))
         return max(pairs, key=lambda pair: scene.peaks(pair)[1].sum())
+
+    def single(self, sigma: float) -> Guide:
+        """Return the star as a guide on its own, with a core of this width."""
+        return self._guide(sigma)
 
     def _guide(self, sigma: float, offset: Array | None = None, ratio: float = 0.0) -> Guide:
         stars = np.outer(TAPS, [0, 0] if offset is None else offset)
