@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from emccdproc import BinaryFit, EMCCDModel, fit_binary
-from emccdproc.cli.lucky import _guide
+from emccdproc.cli.lucky import parsed_guide
 from emccdproc.cli.run import started
 
 #: The summary quotes the limit at so many separations.
@@ -14,7 +14,7 @@ _QUOTED = 4
 
 def binary(arguments: Namespace) -> None:
     """Run ``emccdproc binary``."""
-    guide = _guide(arguments.guide)
+    guide = parsed_guide(arguments.guide)
     with started(arguments) as run:
         # The fringes need no gain, so frames without a model are not calibrated on their sky.
         model = None if arguments.model is None else EMCCDModel.read(arguments.model)

@@ -9,7 +9,8 @@ from emccdproc.cli.run import image_summary, started
 from emccdproc.lucky.table import check_keep, checked_table
 
 
-def _guide(text: str | None) -> Any:
+def parsed_guide(text: str | None) -> Any:
+    """Return ``--guide`` as the steps take it."""
     if text is None or "[" in text:
         return text
     try:
@@ -23,7 +24,7 @@ def _guide(text: str | None) -> Any:
 
 def lucky(arguments: Namespace) -> None:
     """Run ``emccdproc lucky``."""
-    guide = _guide(arguments.guide)
+    guide = parsed_guide(arguments.guide)
     keep = None if arguments.keep is None else check_keep(arguments.keep)
     with started(arguments) as run:
         plain = arguments.model is None and arguments.method == "proportional"
@@ -45,4 +46,5 @@ def lucky(arguments: Namespace) -> None:
             results[arguments.plot] = lucky_figure(long, image, table)
     if arguments.save_table:
         results[arguments.save_table] = table
-    run.finish(results, image_summary(image))
+    guided = f"Guided by: {kind}. " if (kind := image.meta.get("EMALIGN")) else ""
+    run.finish(results, guided + image_summary(image))

@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 
 from emccdproc._utils import Array, Cube, Mask, Shape
 from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
+from emccdproc.bias.trail import Trail
 from emccdproc.lucky.spectrum import NYQUIST, Spectra, Window, frequencies, ring_means
 
 # A telescope passes a tenth of the power at four fifths of its cutoff, and a quarter at two
@@ -51,7 +52,7 @@ class Band:
     floors: Array
 
     @classmethod
-    def of(cls, spectra: Spectra, window: Window) -> Self | None:
+    def of(cls, spectra: Spectra, window: Window, trail: Trail) -> Self | None:
         """Return the band, or None if the frames show nothing but noise."""
         ky, kx = frequencies(shape := window.shape)
         k = np.hypot(ky, kx)
@@ -59,11 +60,11 @@ class Band:
         chosen = (ky != 0) & (kx != 0) & (np.abs(ky) < NYQUIST) & (kx < NYQUIST)
         power, deviations = spectra.mean_and_deviations(spectra.power)
         n_frames = float(spectra.n_frames.sum())
-        floors = np.array([np.ones_like(k), np.cos(2 * np.pi * kx)])
+        floors = _floors((ky, kx)[trail.axis], trail)
         corners = chosen & in_corners(ky, kx)
-        # A trail along the rows tilts the floor. To allow for one costs precision.
+        # A trail that was missed tilts the floor. To allow for one costs precision.
         noise = power[corners], deviations[:, corners]
-        floors = floors[: 1 + regression(floors[:, corners], *noise)[1][1]]
+        floors = floors if regression(floors[:, corners], *noise)[1][-1] else floors[:-1]
         # Each group loses its own floor, which goes up and down with the number of its photons.
         rows = np.vstack([power[None], deviations])
         values = rows[:, corners] @ np.linalg.pinv(floors[:, corners])
@@ -108,6 +109,15 @@ class Band:
         planes = np.zeros((len(values), height, width // 2 + 1), np.complex64)
         planes[:, rows, columns] = values[:, within] / 2
         return fft.irfft2(planes, (height, width), norm="forward")
+
+
+def _floors(along: Array, trail: Trail) -> Array:
+    """Return the shapes of the noise: white, as undoing the ``trail`` colours it, and tilted."""
+    shapes = [np.ones_like(along), np.cos(2 * np.pi * along)]
+    if trail.shares:
+        undoing = np.polynomial.polynomial.polyval(np.exp(2j * np.pi * along), [1, *-trail.taps])
+        shapes.insert(1, np.abs(undoing) ** 2 - 1)
+    return np.array(shapes)
 
 
 def in_corners(ky: Array, kx: Array) -> Mask:

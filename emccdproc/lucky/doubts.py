@@ -50,7 +50,7 @@ def warn_of_doubts(found: Detection, spectra: Spectra, light: Light, name: str) 
     # Gaps and clipping make fine detail of their own.
     whole = max(missing, saturated * _CLIPPED_POWER) <= _MATTERS
     is_noisy = _noise_excess(found, spectra, light) > _NOISE_TOLERANCE
-    if whole and (is_noisy or _is_undersampled(found)):
+    if whole and (is_noisy or _is_undersampled(found, light.trail.axis)):
         warn(
             f"The pixels of {name} are too coarse, or their noise is not independent: the finest "
             "detail holds more than noise. The flux ratio may be too high, the position off and "
@@ -78,19 +78,20 @@ def _warn_of_fringes_left(found: Detection, name: str) -> None:
         )
 
 
-def _is_undersampled(found: Detection) -> bool:
+def _is_undersampled(found: Detection, trail_axis: int) -> bool:
     """Tell whether the speckles, or the pair's fringes, go on into the spectrum's corners."""
     model, band = found.model, found.model.band
     corners = in_corners(band.ky, band.kx)
-    # A trail makes the noise fall along x alone, and speckles fall along y as well.
-    shapes = [np.ones_like(band.kx), np.cos(2 * np.pi * band.kx), np.cos(2 * np.pi * band.ky)]
+    # A trail makes the noise fall along one axis, and speckles fall across it as well.
+    along, across = np.roll(np.cos(2 * np.pi * np.array([band.ky, band.kx])), trail_axis, axis=0)
+    shapes = [*band.floors, along, across]
     if model.pair.size:
         shapes.append(np.cos(band.phases(model.pair[:2])) * model.pair[2])
     values, is_real = regression(
         np.array(shapes)[:, corners], band.power[corners], band.deviations[:, corners]
     )
     typical = np.average(model.transfer, weights=(model.transfer / model.sigma) ** 2)
-    return bool((is_real & (values > _MATTERS * typical))[2:].any())
+    return bool((is_real & (values > _MATTERS * typical))[len(band.floors) + 1 :].any())
 
 
 def _noise_excess(found: Detection, spectra: Spectra, light: Light) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Shape
 from emccdproc._utils.arrays import read_only
+from emccdproc.bias.trail import Trail
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.summary import LogSummary
@@ -45,10 +46,14 @@ class Light:
         """The frames' own units in one of the light's."""
         return 1.0 if self.calibration is None else self.calibration.grid.noise.gain
 
+    @property
+    def trail(self) -> Trail:
+        """The trail that is undone."""
+        return Trail() if self.calibration is None else self.calibration.baseline.trail
+
     def across_trail(self, frames: Cube) -> Cube:
         """Turn frames so that columns cross the trail. Undoing that makes neighbours unlike."""
-        along_y = self.calibration is not None and self.calibration.baseline.trail.axis == 0
-        return frames.swapaxes(1, 2) if along_y else frames
+        return frames.swapaxes(1, 2) if self.trail.axis == 0 else frames
 
     def runs(self, block: Chunk, log: LogSummary) -> Iterator[Run]:
         """Yield the good frames of a block, and enter the others in the ``log``."""
@@ -78,7 +83,7 @@ class Light:
             np.subtract(run.samples[:, rows, columns], zeros, out=target)
             return windows
         # A trail comes into the window from the pixels before it.
-        baseline, trail = calibration.baseline, calibration.baseline.trail
+        baseline, trail = calibration.baseline, self.trail
         reach = len(trail.taps) * (np.arange(2) == trail.axis)
         wider = tuple(map(slice, first := np.maximum(starts - reach, 0), stops + reach))
         baseline = replace(baseline, offsets=np.ascontiguousarray(baseline.offsets[wider]))
