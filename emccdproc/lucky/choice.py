@@ -22,7 +22,7 @@ from emccdproc.lucky.trial import Trial
 _SAMPLES_FOR_FIELD = 2**25
 # An extended object is learnt from up to so many frames, and guides are tried on so many.
 _FRAMES_FOR_EXTENDED, _FRAMES_FOR_TRIAL = 128, 400
-# Extended objects are compared at so many scales, each as wide as the halo of the last.
+# The stacks of an extended object are compared at so many scales, from the core's width up.
 _SCALES = 3
 # An extended object is matched on coarser detail until this share of the peaks is light, or the
 # detail is this share of the object's box.
@@ -78,6 +78,7 @@ def choose_guide(
     speckled = wide_star or _bend(seen, 1, _BEND_OF_MANY) > CLEAR
     # Light that is too faint to show either is taken for stars.
     extended = not speckled and _bend(seen, 1, _BEND_OF_ONE / 2) < -CLEAR
+    extended = extended and _bend(seen, 1, 0) < CLEAR
     # The guides stand in the order in which they suit the scene.
     guides = [] if on_star is None else [on_star.guide]
     if align != CORRELATION:

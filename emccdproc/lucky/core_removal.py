@@ -10,15 +10,17 @@ from emccdproc.accumulate.runner import Runner
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.stack import Stack
 from emccdproc.lucky.choice import Chosen, choose_guide
-from emccdproc.lucky.false_core import SAME_PLACE, CorePass, Kept
+from emccdproc.lucky.false_core import CorePass, Kept
 from emccdproc.lucky.guide import CORRELATION
-from emccdproc.lucky.options import PEAK, Guiding
-from emccdproc.lucky.table import guide_text
+from emccdproc.lucky.options import Guiding
+from emccdproc.lucky.table import TRACES, guide_text
 from emccdproc.lucky.threads import spare_threads
 from emccdproc.products.result import Result
 
 # The paper's methods are left as they are, and are not linear where a guide is bright.
 _LINEAR_METHODS = ("unbiased", "proportional")
+# Shifts and positions that were rounded to a tenth of a pixel still agree to within this.
+_ROUNDED = 0.2
 # An extended object has millions of samples to correct, and is left alone if it has so many photons
 # in a frame. Even a star of as many has a false core of under 1%.
 _BRIGHT = 1e4
@@ -33,7 +35,13 @@ def without_false_core(
         return result
     if (text := guide_text(table)) is None or not (guiding := Guiding.from_text(text, stack.shape)):
         return result
-    kept = kept_frames(table, guiding.measure == PEAK, len(table) == stack.n_frames)
+    if missing := [name for name in TRACES if name not in table.colnames]:
+        warn(
+            f"The table has lost its column {', '.join(missing)}, so the guide's false core is not "
+            "undone. Restore it, or pass skip='false_core'."
+        )
+        return result
+    kept = kept_frames(table, len(table) == stack.n_frames)
     if not len(kept.numbers):
         return result
     chosen = chosen or choose_guide(stack, calibration, guiding, runner.n_threads)
@@ -54,30 +62,31 @@ def without_false_core(
         return result
     values, variance = map(result.geometry.covered, (correction.values, correction.variance))
     peak = np.argmax(np.where(result.mask[0] | (values == 0), -np.inf, result.values[0]))
-    cards = result.cards | {"EMCORE": -values.flat[peak] / result.geometry.upsample**2}
+    cards = result.cards | {"EMCORE": (0 - values.flat[peak]) / result.geometry.upsample**2}
     return replace(
         result, values=result.values + values, variance=result.variance + variance, cards=cards
     )
 
 
-def kept_frames(table: Table, by_peak: bool, whole: bool) -> Kept:
+def kept_frames(table: Table, whole: bool) -> Kept:
     """
     Return the kept frames of a checked table whose shifts are still the guide's.
 
-    The selection is undone only if it was ``by_peak``. A table that is not ``whole`` has lost rows.
+    The selection is undone as far as it went by the score. A table that is not ``whole`` has lost
+    rows.
     """
-    quality, kept = np.asarray(table["quality"]), np.asarray(table["kept"])
+    score, kept = np.asarray(table["score"]), np.asarray(table["kept"])
     position, drift, shift = (
         np.column_stack([table[name.format(axis)] for axis in "yx"])
         for name in ("{}", "drift_{}", "d{}")
     )
-    cut = _cut(quality, kept, whole) if by_peak else 0.0
+    cut = _cut(score, kept, whole)
     with np.errstate(divide="ignore", invalid="ignore"):
-        lead = np.where((quality >= cut) & (cut > 0), quality / cut, np.inf)
+        lead = np.where((score >= cut) & (cut > 0), score / cut, np.inf)
     steered = kept & np.isfinite(position + drift).all(axis=1)
     if steered.any():
         goals = position + shift
-        steered &= (np.abs(goals - np.median(goals[steered], axis=0)) < SAME_PLACE).all(axis=1)
+        steered &= (np.abs(goals - np.median(goals[steered], axis=0)) < _ROUNDED).all(axis=1)
         # Where few agree, it is by chance: the shifts are the user's own.
         steered &= 2 * steered.sum() > kept.sum()
     rows = np.flatnonzero(steered)[np.argsort(table["frame"][steered])]
@@ -85,12 +94,12 @@ def kept_frames(table: Table, by_peak: bool, whole: bool) -> Kept:
     return Kept(numbers, position[rows], drift[rows].astype(int), shift[rows], lead[rows])
 
 
-def _cut(quality: PerFrame, kept: Mask, whole: bool) -> float:
-    """Return the quality that best parts the kept frames from the others, edits or not."""
-    order = np.argsort(-quality, kind="stable")[: np.count_nonzero(np.isfinite(quality))]
+def _cut(score: PerFrame, kept: Mask, whole: bool) -> float:
+    """Return the score that best parts the kept frames from the others, edits or not."""
+    order = np.argsort(-score, kind="stable")[: np.count_nonzero(np.isfinite(score))]
     agreement = np.cumsum(np.where(kept[order], 1, -1))
     if not agreement.size or agreement.max() <= 0:
         return 0.0
     if (below := np.argmax(agreement) + 1) < len(order):
-        return float(quality[order[below]])
-    return 0.0 if whole else float(quality[order[-1]])
+        return float(score[order[below]])
+    return 0.0 if whole else float(score[order[-1]])

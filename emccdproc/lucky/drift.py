@@ -22,7 +22,7 @@ from emccdproc.lucky.windows import brightest, despiked, fit_peaks
 _CELL = 4
 # Light that is smooth over this share of the frame is sky or vignetting, which do not drift.
 _SMOOTH_SHARE = 1 / 8
-# Where less of the first frames' pattern would be left on the detector, noise would match it.
+# With less than this share of the pattern's power, under a cloud or at the edge, noise matches it.
 _LEAST_OVERLAP = 0.2
 
 
@@ -89,6 +89,12 @@ class Drift:
             return self
         overlap = np.sqrt(np.maximum(left / left.max(), _LEAST_OVERLAP))
         return replace(self, pattern=pattern.conj() / np.abs(pattern).max(), overlap=overlap)
+
+
+def first_lit(means: list[Image]) -> Image:
+    """Return the first of some mean images that shows the field, and not just noise."""
+    powers = np.array([cells.var() if (cells := _cells(mean)).size else 0 for mean in means])
+    return means[np.argmax(powers - powers.min() >= _LEAST_OVERLAP * np.ptp(powers))]
 
 
 def _cells(image: Image) -> Image:

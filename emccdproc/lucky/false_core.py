@@ -28,9 +28,9 @@ from emccdproc.lucky.scene import batches
 from emccdproc.lucky.threads import each
 from emccdproc.lucky.windows import gaussian, smoothed, window_of
 
-#: Pixels by which the guide's position may differ from the table's, if it rests on the same
-#: photons, and if it is the same speckle. Other photons move even a bright guide's by 0.05.
-SAME_PLACE, SAME_SPECKLE = 0.03, 1.0
+# Pixels by which the guide's position may differ from the table's, if it rests on the same
+# photons, and if it is the same speckle. Other photons move even a bright guide's by 0.05.
+_SAME_PLACE, _SAME_SPECKLE = 0.03, 1.0
 # A sample that holds less charge than this, in photons, is left where it is.
 _LEAST_CHARGE = 0.02
 # The tertiles' middles of what is lost with a photon: a gamma variable of shape 2 and mean 1.
@@ -51,7 +51,7 @@ class Kept(NamedTuple):
     position: Positions
     drift: Positions
     shift: Positions
-    #: The quality, over that which a frame must pass to be kept. Infinite if it is kept anyhow.
+    #: The score, over that which a frame must pass to be kept. Infinite if it is kept anyhow.
     lead: PerFrame
 
 
@@ -109,7 +109,7 @@ class CorePass:
         slope = self.chosen.flicker / max(self.chosen.flux, 1.0)
         marginal = kept.lead * (1 - slope * 2 * _LOSSES[-1]) < 1
         steering = np.zeros(light.shape, bool)
-        for n in np.flatnonzero(misses < SAME_PLACE):
+        for n in np.flatnonzero(misses < _SAME_PLACE):
             (top, left), template = found.places[n], guide.templates[kinds[n]]
             footprint = steering[n, top:, left:][: template.shape[0], : template.shape[1]]
             footprint[:] = (template != 0) | marginal[n]
@@ -143,7 +143,7 @@ class CorePass:
         counts = (index >= 0) & np.tile((was != now) | (times != 1), 2)
         keys, which = np.unique((np.tile(frame, 2) * size + index)[counts], return_inverse=True)
         net = np.bincount(which, np.r_[-charge, times * charge][counts], len(keys))
-        return keys % size, net, np.less.outer(misses, (SAME_PLACE, SAME_SPECKLE)).sum(axis=0)
+        return keys % size, net, np.less.outer(misses, (_SAME_PLACE, _SAME_SPECKLE)).sum(axis=0)
 
     def _counted(self, light: Cube, cleaned: Cube) -> Mask:
         """Return the samples that are in the stack, and are not so far above their neighbours."""

@@ -15,10 +15,10 @@ from emccdproc.lucky.table import best
 from emccdproc.lucky.threads import each
 from emccdproc.lucky.windows import detail_of
 
-#: The share of the frames that a stack is judged by, or a template made of.
-BEST_SHARE = 0.3
-#: But not fewer than so many, while there are frames.
-FEWEST_BEST = 8
+# The share of the frames that a stack is judged by, or a template made of.
+_BEST_SHARE = 0.3
+# But not fewer than so many, while there are frames.
+_FEWEST_BEST = 8
 # The scale of the template in each round and at the end, in widths of the core. A long exposure
 # has only coarse detail, and frames that are matched with its noise may never find their way.
 # With a round less, four simulated stars of 50 photons lost 4% of their sharpness.
@@ -70,7 +70,7 @@ def _faded(size: int) -> Array:
 
 def best_share(peaks: Array) -> Array:
     """Return the frames that a stack is made of while a guide is learnt."""
-    return np.flatnonzero(best(peaks, max(BEST_SHARE, FEWEST_BEST / max(len(peaks), 1))))
+    return np.flatnonzero(best(peaks, max(_BEST_SHARE, _FEWEST_BEST / max(len(peaks), 1))))
 
 
 def _learnt(name: str, scene: Scene, box: Box, reach: int, recipe: Recipe) -> Guide:

@@ -65,7 +65,8 @@ class _MeasuringPass:
         odd = np.abs(rows["flux"] - chosen.flux) > limit
         for n in np.flatnonzero((odd | rows["at_rim"]) & guide.drifts):
             own = chosen.drift(run[n : n + 1])
-            if (4 * np.abs(own - drift) < guide.allowed.shape).all():
+            reach = np.divide(guide.allowed.shape, 2)
+            if (np.abs(own - drift) < reach / 2).all():
                 continue
             again = self._look(run[n : n + 1], own)[0]
             if abs(again["flux"] - chosen.flux) <= limit and (
@@ -117,8 +118,7 @@ def measure(stack: Stack, chosen: Chosen, quality: Any, runner: Runner) -> Measu
     for first, last, flag in np.concatenate(total.log.dropped).tolist():
         found.reason[first : last + 1] = FLAGS[flag]
     flicker = None if callable(quality) else chosen.flicker
-    ranks = ranked(rows["measure"], rows["flux"], rows["surroundings"], flicker)
-    found.quality[good], found.reason[good] = ranks
+    found.quality[good], found.reason[good] = ranked(rows, chosen.flux, flicker)
     found.position[good], found.drift[good] = rows["position"], rows["drift"]
     found.position[np.isnan(found.quality)] = np.nan
     return found

@@ -17,7 +17,7 @@ from emccdproc.photometry.profile import FWHM_PER_SIGMA
 AUTO, PEAK = "auto", "peak"
 _TEXT = re.compile(
     rf"({STAR}|{PAIR}|{FIELD}|{CORRELATION})(?: at x=(\d+) y=(\d+))?"
-    r"(?: in x=(\d+):(\d+) y=(\d+):(\d+))?(?: fwhm=(\d+\.\d+))?(?: by (\w+))?"
+    r"(?: in x=(\d+):(\d+) y=(\d+):(\d+))?(?: fwhm=(\d+\.\d+))?"
 )
 
 
@@ -80,7 +80,7 @@ class Guiding:
             words.append("in x={1} y={0}".format(*(f"{s.start}:{s.stop}" for s in self.box)))
         if self.core_fwhm is not None:
             words.append(f"fwhm={self.core_fwhm!r}")
-        return " ".join(words + [f"by {self.measure}"] * (self.measure != PEAK))
+        return " ".join(words)
 
     @classmethod
     def from_text(cls, text: str, shape: Shape) -> Self | None:
@@ -90,16 +90,14 @@ class Guiding:
                 f"The table's 'guide' is {text!r}, which select_frames does not write. Restore "
                 "that column, or pass skip='false_core' to stack without it."
             )
-        name, x, y, left, right, low, high, fwhm, measure = match.groups()
+        name, x, y, left, right, low, high, fwhm = match.groups()
         guide: Region = x and (int(x), int(y))
         if left:
             guide = slice(int(low), int(high)), slice(int(left), int(right))
         if int(y or low or 0) >= shape[0] or int(x or left or 0) >= shape[1]:
             return None
-        # Any other quality is known only as one that is not the peak.
-        quality = measure if measure in MEASURES else PEAK if measure is None else np.max
         align = STAR if name == PAIR else name
-        return cls.checked(shape, guide, align, quality, float(fwhm) if fwhm else None)
+        return cls.checked(shape, guide, align, PEAK, float(fwhm) if fwhm else None)
 
 
 def position_or_box(guide: Region, shape: Shape) -> tuple[Array | None, Box | None]:

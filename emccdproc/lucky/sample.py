@@ -15,7 +15,7 @@ from emccdproc.calibration.screening import first_frames
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.io.repeats import with_repeats
 from emccdproc.io.stack import Stack, head_length
-from emccdproc.lucky.drift import Drift
+from emccdproc.lucky.drift import Drift, first_lit
 from emccdproc.lucky.light import Light, Run
 from emccdproc.lucky.windows import despiked, gaussian, smoothed
 
@@ -27,7 +27,8 @@ _FRAMES_FOR_PEAK = 15
 _SKY_QUANTILE, _PATCHES = 0.2, 8
 # The long exposure is smoothed by a Gaussian of so many pixels, which is about one speckle.
 _SMOOTHING = 2.0
-# The size of a step between neighbours, at this quantile, times so much: 6 deviations of noise.
+# Without a model, the noise is judged from the differences between samples. So many times this
+# quantile of them is six deviations of normal noise.
 _STEP_QUANTILE, _STEPS = 0.7, 4
 
 
@@ -73,15 +74,17 @@ def sample_of(stack: Stack, calibration: Calibration | None, length: int | None 
     """Read so many first frames, or as many as are calibrated on."""
     light = Light(calibration)
     runs = _first_runs(stack, light, min(length or head_length(stack.shape), MOST_FRAMES))
-    first = light.windows(runs[0], np.zeros(2, int), stack.shape)
-    light = replace(light, sky=_sky(first))
-    margin = _noise_margin(first, light)
-    first = np.nan_to_num(first[:_FRAMES_FOR_PEAK] - np.float32(light.sky))
-    ceiling = max(float(np.median(despiked(first, margin).max(axis=(1, 2)))), margin)
+    # The first run may be blank, or under a cloud.
+    levels = [np.nan_to_num(run.samples[:, ::_PATCHES]).mean() for run in runs]
+    typical = light.windows(runs[np.argsort(levels)[len(runs) // 2]], np.zeros(2, int), stack.shape)
+    light = replace(light, sky=_sky(typical))
+    margin = _noise_margin(typical, light)
+    typical = np.nan_to_num(typical[:_FRAMES_FOR_PEAK] - np.float32(light.sky))
+    ceiling = max(float(np.median(despiked(typical, margin).max(axis=(1, 2)))), margin)
 
     drift = Drift(light, margin, ceiling)
     means = [drift.mean(run) for run in runs]
-    drift = drift.against(means[0])
+    drift = drift.against(first_lit(means))
     offsets = [drift.of_image(mean) for mean in means]
     moved = [_moved(mean, offset) for mean, offset in zip(means, offsets, strict=True)]
     mean = np.nan_to_num(mean_images(np.array(moved))[0])

@@ -12,7 +12,7 @@ from emccdproc.lucky.guide import CORRELATION, Box, Guide
 from emccdproc.lucky.light import Light
 from emccdproc.lucky.sample import Sample
 from emccdproc.lucky.threads import Answer, each
-from emccdproc.lucky.windows import clean_windows, cutouts, window_of
+from emccdproc.lucky.windows import FRAMES_TO_COMPARE, clean_windows, cutouts, window_of
 
 # So many samples and their transforms stay in the processor's cache.
 _SAMPLES_AT_ONCE = 2**18
@@ -20,8 +20,8 @@ _SAMPLES_AT_ONCE = 2**18
 
 def batches(n_frames: int, shape: Shape) -> Iterator[slice]:
     """Yield the frames that are worked on together, in windows of this ``shape``."""
-    step = max(_SAMPLES_AT_ONCE // int(shape[0] * shape[1]), 1)
-    return (slice(start, start + step) for start in range(0, n_frames, step))
+    n = max(n_frames // max(_SAMPLES_AT_ONCE // int(shape[0] * shape[1]), FRAMES_TO_COMPARE), 1)
+    return (slice(k * n_frames // n, (k + 1) * n_frames // n) for k in range(n) if n_frames)
 
 
 @dataclass(frozen=True)

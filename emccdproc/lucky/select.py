@@ -37,7 +37,7 @@ def select_frames(
     model : `EMCCDModel`, path or None
         The camera, or None for frames that cannot be counted.
     keep : float, optional
-        Fraction of the frames to keep.
+        Fraction of all frames to keep, as far as there are so many good ones.
     guide : optional
         The guide star's ``(x, y)`` in the first frames; or a FITS section, slices or a
         photutils aperture within which it stays. Default: chosen from the first frames.

@@ -51,7 +51,7 @@ def lucky_stack(
         The camera. None, with ``method="proportional"``, gives plain shift-and-add in the
         frames' own unit, with errors from their scatter.
     keep : float, optional
-        Fraction of the frames to keep.
+        Fraction of all frames to keep, as far as there are so many good ones.
     method, threshold, upsample, flat, add_keyword : optional
         As for `bayes_photon_count`.
     table : `~astropy.table.Table` or path, optional

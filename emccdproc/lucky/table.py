@@ -15,12 +15,14 @@ from emccdproc._utils import Array, Mask, PerFrame, Positions, Shifts, check_num
 from emccdproc.io.formats.solis_settings import is_solis_text
 from emccdproc.io.provenance import package_version
 from emccdproc.io.stack import Stack
-from emccdproc.lucky.options import Guiding
+from emccdproc.lucky.options import PEAK, Guiding
 
 FORMAT_VERSION = 1
 _COLUMNS = ("frame", "quality", "dy", "dx", "kept")
-# With these and the column 'guide', the measuring can be retraced to undo the false core.
-_TRACES = ("y", "x", "drift_y", "drift_x")
+#: With these and the column 'guide', the measuring can be retraced to undo the false core.
+TRACES = ("y", "x", "drift_y", "drift_x", "score")
+# The best frame's score. A spreadsheet may then round it to whole numbers.
+_BEST_SCORE = 10_000
 #: Holds the longest word for why a frame is left out.
 REASON = "U10"
 _TRUTH = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
@@ -69,9 +71,12 @@ def frame_table(found: Measurements, keep: float, guiding: Guiding, chosen: str)
     kept = best(found.quality, keep)
     columns = [np.arange(len(seen)), found.quality, *shifts.T, kept]
     columns += [_reasons(found.reason, kept, "quality"), *found.position.T, *found.drift.T]
+    # Users may put a quality of their own in place of ours, so the correction has its own copy.
+    top = np.nanmax(found.quality) if guiding.measure == PEAK else 0.0
+    columns.append(found.quality * (_BEST_SCORE / top if top > 0 else np.nan))
     # A column, since a CSV file loses the metadata.
-    columns.append(np.full(len(seen), guiding.text(chosen).encode()))
-    return Table(columns, names=(*_COLUMNS, "reason", *_TRACES, "guide"), meta=meta)
+    columns.append(np.full(len(seen), guiding.text(chosen)))
+    return Table(columns, names=(*_COLUMNS, "reason", *TRACES, "guide"), meta=meta)
 
 
 def _reasons(known: Array, kept: Mask, otherwise: str) -> Array:
@@ -105,7 +110,7 @@ def _read(path: str | os.PathLike[str]) -> Table:
 
 
 def _without_decimal_commas(table: Table) -> Table:
-    numeric = [table[name] for name in (*_COLUMNS[:4], *_TRACES) if name in table.colnames]
+    numeric = [table[name] for name in (*_COLUMNS[:4], *TRACES) if name in table.colnames]
     texts = [np.ma.filled(column.astype(str), "nan") for column in numeric]
     # Beside decimal points, a comma parts thousands, and is left for the checks to refuse.
     if len(table) and not any("." in value for text in texts for value in text):
@@ -165,9 +170,10 @@ def checked_table(source: Any, stack: Stack, keep: float | None) -> Table:
     if "reason" in table.colnames:
         otherwise = "user" if keep is None else "quality"
         checked["reason"] = _reasons(_words(table, "reason"), kept, otherwise)
-    if {*_TRACES, "guide"} <= set(table.colnames):
-        checked.update({name: _numbers(table, name) for name in _TRACES})
-        checked["guide"] = np.char.encode(_words(table, "guide"), "ascii", "replace")
+    if "guide" in table.colnames:
+        checked.update({name: _numbers(table, name) for name in TRACES if name in table.colnames})
+        checked["guide"] = _words(table, "guide")
+        checked.meta.setdefault("EMALIGN", str(checked["guide"][kept][0]).partition(" ")[0])
     return checked
 
 

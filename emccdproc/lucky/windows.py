@@ -12,6 +12,8 @@ from emccdproc._utils.compile import kernel
 _MAX_PIXEL_CONTRAST = np.float32(2.5)
 # Nor is any frame's peak this much higher than the typical one.
 _MAX_PEAK_RATIO = 5
+#: The median of so many frames' peaks is no cosmic ray's.
+FRAMES_TO_COMPARE = 5
 # A Gaussian is cut off at so many widths, where it has fallen to 1%.
 _REACH = 3.0
 
@@ -39,7 +41,9 @@ def clean_windows(windows: Cube, noise_margin: float, typical_peak: float) -> Cu
     windows = despiked(windows, noise_margin)
     tops = windows.max(axis=(1, 2))
     # If most frames are brighter than the first ones were, a cloud has gone.
-    typical_peak = max(typical_peak, float(np.median(tops)) if len(tops) > 4 else 0.0)
+    typical_peak = max(
+        typical_peak, float(np.median(tops)) if len(tops) >= FRAMES_TO_COMPARE else 0.0
+    )
     ceiling = _MAX_PEAK_RATIO * typical_peak + 2 * noise_margin
     for n in np.flatnonzero(tops > ceiling):
         windows[n, windows[n].max(axis=1) > ceiling] = 0
@@ -101,11 +105,10 @@ def smoothed(windows: Cube, taps: Array) -> Cube:
     return result
 
 
-def brightest(images: Cube, margin: int = 0) -> Positions:
-    """Return the (y, x) of each image's brightest pixel, at least ``margin`` from its edge."""
-    inner = images[:, margin : images.shape[1] - margin, margin : images.shape[2] - margin]
-    index = inner.reshape(len(inner), -1).argmax(axis=1)
-    return np.column_stack(np.divmod(index, inner.shape[2])) + margin
+def brightest(images: Cube) -> Positions:
+    """Return the (y, x) of each image's brightest pixel."""
+    index = images.reshape(len(images), -1).argmax(axis=1)
+    return np.column_stack(np.divmod(index, images.shape[2]))
 
 
 def fit_peaks(images: Cube, places: Positions) -> tuple[Array, Array]:

@@ -90,6 +90,14 @@ def test_edits_keep_the_correction(frames, light, table):
     assert abs(high) < 3 * error
 
 
+@pytest.mark.parametrize("edit", [lambda q: q.round(2), lambda q: 20 + np.log10(q)])
+def test_the_quality_may_be_rounded_or_replaced(frames, table, edit):
+    edited = table.copy()
+    edited["quality"] = edit(table["quality"])
+    images = (lucky_stack(frames, HIGH.model, table=each) for each in (edited, table))
+    assert_same_image(*images)
+
+
 def test_shifts_that_these_photons_did_not_steer_are_left_alone(frames, light, table):
     first_release = Table(table["frame", "quality", "dy", "dx", "kept"], meta={})
     still = table.copy()
@@ -106,6 +114,8 @@ def test_shifts_that_these_photons_did_not_steer_are_left_alone(frames, light, t
 def test_a_table_that_cannot_be_retraced_is_named(frames, table):
     with pytest.warns(EMCCDWarning, match="false core is not undone"):
         lucky_stack(frames, HIGH.model, table=select_frames(frames, None))
+    with pytest.warns(EMCCDWarning, match="lost its column drift_x"):
+        lucky_stack(frames, HIGH.model, table=table[[n for n in table.colnames if n != "drift_x"]])
     garbled = table.copy()
     garbled["guide"] = "sun"
     with pytest.raises(ValueError, match="'guide' is 'sun'"):

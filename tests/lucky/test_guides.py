@@ -168,3 +168,37 @@ def test_other_samplings(finer):
     table = select_frames(frames, HIGH.model, core_fwhm=1.3 if finer < 1 else None)
     assert table.meta["EMALIGN"] == "star"
     assert sharpness(images, table) > 0.7
+
+
+@pytest.mark.parametrize("left", [0, 0.1, 0.3])
+@pytest.mark.parametrize("clear", [np.s_[:120], np.s_[180:]], ids=["first", "last"])
+def test_the_clear_frames_win_even_if_they_are_the_fewer(clear, left):
+    share = np.full(300, float(left))
+    share[clear] = 1
+    light = 1000 * share[:, None, None] * speckles(300)[:, 12:52, 12:52] + 0.01
+    table = select_frames(HIGH.expose(light), HIGH.model)
+    assert table["kept"][clear].sum() == 30
+    assert left > 0.25 or np.mean(table["reason"][share < 1] == "lost") > 0.95
+
+
+def test_a_guide_that_fades_slowly_is_lost():
+    share = np.linspace(1.6, -0.6, 300).clip(0, 1)
+    light = 1000 * share[:, None, None] * speckles(300)[:, 12:52, 12:52] + 0.01
+    table = select_frames(HIGH.expose(light), HIGH.model, keep=1)
+    assert table["kept"][share > 0.35].all()
+    assert set(table["reason"][share < 0.15]) == {"lost"}
+
+
+def test_a_named_guide_after_a_dark_start():
+    light = 400 * star((64, 96), 32, 25) + 800 * star((64, 96), 42, 70)
+    frames = HIGH.expose(0.01 + light * (np.arange(160) >= 40)[:, None, None])
+    table = select_frames(frames, HIGH.model, guide=(25, 32), keep=1)
+    assert table["kept"].tolist() == [False] * 40 + [True] * 120
+    np.testing.assert_allclose(table["x"][40:], 25, atol=0.5)
+
+
+def test_a_dim_start_does_not_make_cosmic_rays_of_large_frames_stars():
+    share, x = np.where(np.arange(40) < 10, 0.03, 1), 120 + np.arange(40) % 3
+    frames = HIGH.expose(0.01 + 5000 * share[:, None, None] * star((240, 240), 100, x))
+    table = select_frames(frames, HIGH.model, align="field", keep=1)
+    np.testing.assert_allclose(np.diff(table["dx"][15:]), -np.diff(x[15:]), atol=0.3)
