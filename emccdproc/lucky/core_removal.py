@@ -1,12 +1,13 @@
 """From a table of frames, which may have been edited, to a stack without the false core."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 from astropy.table import Table
 
-from emccdproc._utils import Mask, PerFrame, warn
-from emccdproc.accumulate.runner import Runner
+from emccdproc._utils import FrameNumbers, Mask, PerFrame, warn
+from emccdproc.accumulate.cluster import is_lazy
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.stack import Stack
 from emccdproc.lucky.choice import Chosen, choose_guide
@@ -15,6 +16,7 @@ from emccdproc.lucky.guide import CORRELATION
 from emccdproc.lucky.options import Guiding
 from emccdproc.lucky.table import TRACES, guide_text
 from emccdproc.lucky.threads import spare_threads
+from emccdproc.products.job import Job
 from emccdproc.products.result import Result
 
 # The paper's methods are left as they are, and are not linear where a guide is bright.
@@ -26,30 +28,38 @@ _ROUNDED = 0.2
 _BRIGHT = 1e4
 
 
-def without_false_core(
-    result: Result, stack: Stack, table: Table, calibration: Calibration, runner: Runner,
-    chosen: Chosen | None,
-) -> Result:  # fmt: skip
-    """Correct the stack of a ``table``. If the guide is not at hand, it is learnt again."""
-    if "false_core" in calibration.options.skip or result.cards["EMMETHOD"] not in _LINEAR_METHODS:
-        return result
+def core_pass(
+    stack: Stack, table: Table, job: Job, calibration: Calibration, chosen: Chosen | None
+) -> CorePass | None:
+    """Return the work that corrects the stack of a ``table``, and learn its guide if need be."""
+    if "false_core" in calibration.options.skip or job.counting.method not in _LINEAR_METHODS:
+        return None
+    # The first release's tables have no guide, and one that lies off the frames is not theirs.
     if (text := guide_text(table)) is None or not (guiding := Guiding.from_text(text, stack.shape)):
-        return result
+        return None
     if missing := [name for name in TRACES if name not in table.colnames]:
         warn(
             f"The table has lost its column {', '.join(missing)}, so the guide's false core is not "
             "undone. Restore it, or pass skip='false_core'."
         )
-        return result
-    kept = kept_frames(table, len(table) == stack.n_frames)
-    if not len(kept.numbers):
-        return result
-    chosen = chosen or choose_guide(stack, calibration, guiding, runner.n_threads)
+        return None
+    if not len((kept := kept_frames(table, len(table) == stack.n_frames)).numbers):
+        return None
+    chosen = chosen or choose_guide(stack, calibration, guiding, job.runner.n_threads)
     if chosen.guide.name == CORRELATION and chosen.flux > _BRIGHT:
-        return result
-    threads = spare_threads(runner, stack.shape, len(kept.numbers))
-    work = CorePass(chosen, result.geometry, kept, threads)
-    correction = replace(runner, progress=None).total(stack, work, kept.numbers)
+        return None
+    return CorePass(chosen, job.counting.accumulator.geometry, kept)
+
+
+def counted_with(work: CorePass, stack: Stack, job: Job, wanted: FrameNumbers) -> Result:
+    """Count the ``wanted`` frames, and correct the result."""
+    runner, kept = replace(job.runner, progress=None), work.kept
+    if spare_threads(runner, stack.shape, len(wanted)) == 1 or is_lazy(stack):
+        result, correction = job.count(wanted=wanted), runner.total(stack, work, kept.numbers)
+    else:
+        with ThreadPoolExecutor(1, "emccdproc") as pool:
+            beside = pool.submit(runner.total, stack, work, kept.numbers)
+            result, correction = job.count(wanted=wanted), beside.result()
     same_photons, same_speckles = 2 * correction.n_found > len(kept.numbers)
     if same_speckles and not same_photons:
         warn(

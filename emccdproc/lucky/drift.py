@@ -24,6 +24,8 @@ _CELL = 4
 _SMOOTH_SHARE = 1 / 8
 # With less than this share of the pattern's power, under a cloud or at the edge, noise matches it.
 _LEAST_OVERLAP = 0.2
+# The drift is measured once in so many runs at least, or every few seconds.
+_MOST_BETWEEN = 8
 
 
 @borrowing
@@ -51,6 +53,26 @@ class Drift:
 
     def __call__(self, run: Run) -> Array:
         return self.of_image(self.mean(run))
+
+    def along(self, runs: list[Run]) -> list[Array]:
+        """Return the drift of each run. Those between two that agree need not be measured."""
+        if not runs:
+            return []
+        found = {n: self(runs[n]) for n in {0, len(runs) - 1}}
+
+        def fill(first: int, last: int) -> None:
+            if last - first <= 1:
+                return
+            if last - first < _MOST_BETWEEN and np.abs(found[last] - found[first]).max() < _CELL:
+                found.update(dict.fromkeys(range(first + 1, last), found[first]))
+                return
+            middle = (first + last) // 2
+            found[middle] = self(runs[middle])
+            fill(first, middle)
+            fill(middle, last)
+
+        fill(0, len(runs) - 1)
+        return [found[n] for n in range(len(runs))]
 
     def mean(self, run: Run) -> Image:
         """Return the mean light of a run, without hot pixels."""

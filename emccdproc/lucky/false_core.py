@@ -25,7 +25,6 @@ from emccdproc.lucky.choice import Chosen
 from emccdproc.lucky.expected import ExpectedPhotons
 from emccdproc.lucky.light import Run
 from emccdproc.lucky.scene import batches
-from emccdproc.lucky.threads import each
 from emccdproc.lucky.windows import gaussian, smoothed, window_of
 
 # Pixels by which the guide's position may differ from the table's, if it rests on the same
@@ -78,13 +77,12 @@ class CorePass:
     chosen: Chosen
     geometry: Geometry
     kept: Kept
-    threads: int
 
     def __call__(self, block: Chunk, total: Correction | None) -> Correction:
         total = total or Correction(*np.zeros((2, self.geometry.upsample**2, *self.geometry.shape)))
         runs, shape = self.chosen.view.light.runs(block, LogSummary()), self.chosen.guide.shape
         parts = (run[some] for run in runs for some in batches(len(run), shape))
-        for index, charge, n_found in each(self._changes, parts, self.threads):
+        for index, charge, n_found in map(self._changes, parts):
             np.add.at(total.values.reshape(-1), index, charge)
             np.add.at(total.variance.reshape(-1), index, charge**2)
             total.n_found += n_found

@@ -79,7 +79,7 @@ def _learnt(name: str, scene: Scene, box: Box, reach: int, recipe: Recipe) -> Gu
     still, blank = reach + 1, np.zeros((2, *shape), np.float32)
     allowed = within(np.array([reach, reach]))
     guide = Guide(name, blank, np.array(shape) // 2, start - still, allowed, scene.drifts)
-    spectra = np.empty((len(scene), *guide.spectra(blank[0]).shape), np.complex64)
+    spectra = np.empty((len(scene), *guide.spectra(blank).shape[1:]), np.complex64)
 
     def transform(some: slice) -> None:
         spectra[some] = guide.spectra(scene.windows(guide, some))

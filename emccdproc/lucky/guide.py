@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Image, Mask, PerFrame, Positions, Shape
 from emccdproc.lucky.windows import brightest, cutouts, fit_peaks
@@ -57,17 +57,30 @@ class Guide:
         return height, width
 
     @functools.cached_property
+    def _support(self) -> Box:
+        """The part of the template that is matched. A star's is mostly there to sum its flux."""
+        whole = self.templates[0] if self.name in (STAR, PAIR) else np.ones_like(self.templates[0])
+        rows, columns = ndimage.find_objects((whole != 0).astype(np.uint8))[0]
+        return rows, columns
+
+    @functools.cached_property
+    def _reached(self) -> Box:
+        spans = zip(self._support, self.allowed.shape, strict=True)
+        rows, columns = (slice(span.start, span.stop + size - 1) for span, size in spans)
+        return rows, columns
+
+    @functools.cached_property
     def _padded(self) -> Shape:
-        height, width = (fft.next_fast_len(size, real=True) for size in self.shape)
+        height, width = (fft.next_fast_len(s.stop - s.start, real=True) for s in self._reached)
         return height, width
 
     @functools.cached_property
     def _patterns(self) -> Array:
-        return self.spectra(self.templates).conj()
+        return np.asarray(fft.rfft2(self.templates[:, *self._support], self._padded)).conj()
 
     def spectra(self, windows: Cube) -> Array:
         """Return the Fourier transforms of some windows."""
-        return np.asarray(fft.rfft2(windows, self._padded))
+        return np.asarray(fft.rfft2(windows[:, *self._reached], self._padded))
 
     def image(self, spectrum: Array) -> Image:
         """Return the window that has this ``spectrum``, with some padding."""

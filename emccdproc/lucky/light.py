@@ -71,9 +71,11 @@ class Light:
 
     def windows(self, run: Run, corner: Array, shape: Shape) -> Cube:
         """Return a window of each frame from the (y, x) ``corner``, with NaN for what it lacks."""
-        windows = np.full((len(run), *shape), np.nan, np.float32)
+        windows = np.empty((len(run), *shape), np.float32)
         starts = np.clip(corner, 0, run.samples.shape[1:])
         stops = np.clip(np.add(corner, shape), 0, run.samples.shape[1:])
+        if (stops - starts < shape).any():
+            windows[:] = np.nan
         if (stops <= starts).any():
             return windows
         rows, columns = map(slice, starts, stops)

@@ -52,13 +52,16 @@ class _MeasuringPass:
 
     def __call__(self, block: Chunk, total: _Rows | None) -> _Rows:
         total = total or _Rows()
-        runs = self.chosen.view.light.runs(block, total.log)
-        total.rows.extend(each(self._follow, runs, self.threads))
+        chosen = self.chosen
+        runs = list(chosen.view.light.runs(block, total.log))
+        drifts = chosen.drift.along(runs) if chosen.guide.drifts else np.zeros((len(runs), 2), int)
+        total.rows += each(
+            lambda n: self._follow(runs[n], drifts[n]), range(len(runs)), self.threads
+        )
         return total
 
-    def _follow(self, run: Run) -> Array:
+    def _follow(self, run: Run, drift: Array) -> Array:
         chosen, guide = self.chosen, self.chosen.guide
-        drift = chosen.drift(run) if guide.drifts else np.zeros(2, int)
         rows = np.concatenate([self._look(run[n], drift) for n in batches(len(run), guide.shape)])
         # The field may have jumped within the run, and left the window on the sky or another star.
         limit = critical_sigmas() * chosen.flux_scatter

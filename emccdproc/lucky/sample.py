@@ -71,7 +71,7 @@ def _first_runs(stack: Stack, light: Light, length: int) -> list[Run]:
 
 
 def sample_of(stack: Stack, calibration: Calibration | None, length: int | None = None) -> Sample:
-    """Read so many first frames, or as many as are calibrated on."""
+    """Read so many first frames, or some millions of samples."""
     light = Light(calibration)
     runs = _first_runs(stack, light, min(length or head_length(stack.shape), MOST_FRAMES))
     # The first run may be blank, or under a cloud.

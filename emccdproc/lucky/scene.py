@@ -50,8 +50,9 @@ class View:
         if guide is not None and guide.name == CORRELATION:
             # Sky in the gaps would make edges of an object that fills the frame.
             fill = window_of(self.long_exposure, guide.corner, guide.shape)
-        filled = np.where(np.isnan(windows), fill, windows)
-        return clean_windows(filled, self.noise_margin, self.typical_peak)
+        if np.isnan(windows.min()):
+            windows = np.where(np.isnan(windows), fill, windows)
+        return clean_windows(windows, self.noise_margin, self.typical_peak)
 
     def photons(self, cleaned: Cube) -> Cube:
         """Return the expected photons in cleaned windows."""

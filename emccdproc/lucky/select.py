@@ -12,11 +12,14 @@ from emccdproc.calibration.options import CountOptions, count_options
 from emccdproc.camera.model import ModelOrPath
 from emccdproc.estimators.methods import METHODS
 from emccdproc.io.parser import open_stack
-from emccdproc.io.stack import Stack
+from emccdproc.io.stack import Stack, head_length
 from emccdproc.lucky.choice import choose_guide
 from emccdproc.lucky.measure import measure
 from emccdproc.lucky.options import Guiding
 from emccdproc.lucky.table import check_keep, frame_table
+
+# Half of what an image is calibrated on. A lucky stack's own noise is far larger.
+_SAMPLES_TO_CALIBRATE = 2**21
 
 
 def select_frames(
@@ -97,4 +100,5 @@ def lucky_options(
 
 def lucky_calibration(stack: Stack, options: CountOptions | None) -> Calibration | None:
     """Calibrate for light that is known to vary, if there is a model."""
-    return None if options is None else calibrate_stack(stack, options, unsteady=True)
+    length = head_length(stack.shape, _SAMPLES_TO_CALIBRATE)
+    return None if options is None else calibrate_stack(stack, options, True, length)

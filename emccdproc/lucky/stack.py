@@ -16,7 +16,7 @@ from emccdproc.io.belonging import unit_of
 from emccdproc.io.parser import open_stack
 from emccdproc.io.provenance import check_add_keyword
 from emccdproc.lucky.choice import choose_guide
-from emccdproc.lucky.core_removal import without_false_core
+from emccdproc.lucky.core_removal import core_pass, counted_with
 from emccdproc.lucky.measure import measure
 from emccdproc.lucky.options import Guiding
 from emccdproc.lucky.plain import shift_and_add
@@ -103,8 +103,8 @@ def lucky_stack(
             result, unit = shift_and_add(moved, geometry, wanted, runner), unit_of(stack.first)
         else:
             job = job_for(moved, runner, method, calibration, geometry)
-            result, unit = job.count(wanted=wanted), u.electron
-            result = without_false_core(result, stack, table, calibration, runner, chosen)
+            work, unit = core_pass(stack, table, job, calibration, chosen), u.electron
+            result = counted_with(work, stack, job, wanted) if work else job.count(wanted=wanted)
     cards = {key: table.meta.get(key) for key in ("EMALIGN", "EMQUAL")}
     cards.update(EMKEEP=len(wanted) / stack.n_frames, EMNMEAS=stack.n_frames)
     if calibration is not None:
