@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 
 from emccdproc._utils import Array, Cube, Mask, Shape
 from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
-from emccdproc.bias.trail import Trail
+from emccdproc.lucky.light import Light
 from emccdproc.lucky.spectrum import NYQUIST, Spectra, Window, frequencies, ring_means
 
 # A telescope passes a tenth of the power at four fifths of its cutoff, and a quarter at two
@@ -52,7 +52,7 @@ class Band:
     floors: Array
 
     @classmethod
-    def of(cls, spectra: Spectra, window: Window, trail: Trail) -> Self | None:
+    def of(cls, spectra: Spectra, window: Window, light: Light) -> Self | None:
         """Return the band, or None if the frames show nothing but noise."""
         ky, kx = frequencies(shape := window.shape)
         k = np.hypot(ky, kx)
@@ -60,8 +60,8 @@ class Band:
         chosen = (ky != 0) & (kx != 0) & (np.abs(ky) < NYQUIST) & (kx < NYQUIST)
         power, deviations = spectra.mean_and_deviations(spectra.power)
         n_frames = float(spectra.n_frames.sum())
-        floors = _floors((ky, kx)[trail.axis], trail)
         corners = chosen & in_corners(ky, kx)
+        floors = _floors(light, shape, power, corners)
         # A trail that was missed tilts the floor. To allow for one costs precision.
         noise = power[corners], deviations[:, corners]
         floors = floors if regression(floors[:, corners], *noise)[1][-1] else floors[:-1]
@@ -111,13 +111,22 @@ class Band:
         return fft.irfft2(planes, (height, width), norm="forward")
 
 
-def _floors(along: Array, trail: Trail) -> Array:
-    """Return the shapes of the noise: white, as undoing the ``trail`` colours it, and tilted."""
-    shapes = [np.ones_like(along), np.cos(2 * np.pi * along)]
-    if trail.shares:
+def _floors(light: Light, shape: Shape, power: Array, corners: Mask) -> Array:
+    """
+    Return the shapes of the noise: as the camera gives it, and tilted along the trail.
+
+    Undoing a trail colours the read noise. How much is taken from the model, because a long trail
+    acts at low frequencies, of which the corners tell nothing.
+    """
+    along, trail = frequencies(shape)[light.trail.axis], light.trail
+    floor = np.ones_like(along)
+    if light.calibration is not None and trail.shares:
         undoing = np.polynomial.polynomial.polyval(np.exp(2j * np.pi * along), [1, *-trail.taps])
-        shapes.insert(1, np.abs(undoing) ** 2 - 1)
-    return np.array(shapes)
+        noise = light.calibration.grid.noise
+        read = math.prod(shape) * (noise.sigma / noise.gain) ** 2 / trail.variance_factor(shape)
+        colour = read * (np.abs(undoing) ** 2 - 1)
+        floor += colour / max(np.mean((power - colour)[corners]), read)
+    return np.array([floor, np.cos(2 * np.pi * along)])
 
 
 def in_corners(ky: Array, kx: Array) -> Mask:

@@ -120,7 +120,7 @@ def fit_binary(
         spectra = runner.total(stack, work)
     spectra.log.warn(stack.name)
     _check_enough(int(np.count_nonzero(spectra.n_frames)), stack.name)
-    if (band := Band.of(spectra, window, work.light.trail)) is None:
+    if (band := Band.of(spectra, window, work.light)) is None:
         raise ValueError(
             f"{stack.name} shows no speckles near x={window.star[1]}, y={window.star[0]}: no "
             "fine detail but noise changes from frame to frame. Name the star with guide=(x, y), "

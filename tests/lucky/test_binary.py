@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import astropy.units as u
 import numpy as np
@@ -10,9 +11,10 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from emccdproc import EMCCDWarning, contrast_curve, fit_binary, lucky_stack
+from emccdproc import EMCCDWarning, contrast_curve, emccd_dark_fit, fit_binary, lucky_stack
 from emccdproc.lucky.orientation import Orientation
 from tests.lucky.doubles import CAMERA, MODEL, assert_pair, frames_of, light_of, line, pair
+from tests.plain_camera import Camera, smear_of
 
 TRUTH = 5.3, -7.1, 0.3
 ONE = [(0, 0, 2000)]
@@ -235,3 +237,27 @@ def test_a_real_pair(real):
     # The fringes of these five frames can be counted by eye, about 14 to a cycle per pixel.
     fit = fit_binary(fits.getdata(real / "speckle/ads15182.fits")[:, 90:346, 120:376], None)
     assert fit.separation.value == pytest.approx(14, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("shares", "axis"),
+    [
+        ((0.15, 0.06), 0),
+        pytest.param((0.15, 0.06), 1, marks=pytest.mark.statistical),
+        pytest.param(0.02 * 0.9 ** np.arange(40), 1, marks=pytest.mark.statistical),
+    ],
+)
+def test_undoing_a_trail_colours_the_read_noise(shares, axis):
+    camera = Camera(20.0, 12.0, 4e-3)
+    frames = camera.expose(light_of(pair(5, -6, 0.4, 1500), 400), smear=smear_of(shares, axis))
+    assert_pair(fit_binary(frames, camera.model), 5, -6, 0.4)
+
+
+@pytest.mark.statistical
+def test_a_real_pair_with_a_model_that_has_a_long_trail(real):
+    path = real / "speckle/ads15182.fits"
+    with warnings.catch_warnings(action="ignore"):
+        model = emccd_dark_fit(path, lit=True)
+    counted, plain = (fit_binary(path, each, max_separation=20) for each in (model, None))
+    assert counted.separation.value == pytest.approx(plain.separation.value, abs=0.1)
+    assert counted.flux_ratio == pytest.approx(plain.flux_ratio, abs=0.05)
