@@ -1,1 +1,1 @@
-"""Lucky imaging: measuring frames, selecting the best, and stacking them."""
+"""Lucky imaging: measuring frames, selecting the best, and stacking them. Double stars."""
