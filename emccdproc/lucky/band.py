@@ -121,10 +121,9 @@ def _floors(light: Light, shape: Shape, power: Array, corners: Mask) -> Array:
     along, trail = frequencies(shape)[light.trail.axis], light.trail
     floor = np.ones_like(along)
     if light.calibration is not None and trail.shares:
-        undoing = np.polynomial.polynomial.polyval(np.exp(2j * np.pi * along), [1, *-trail.taps])
         noise = light.calibration.grid.noise
         read = math.prod(shape) * (noise.sigma / noise.gain) ** 2 / trail.variance_factor(shape)
-        colour = read * (np.abs(undoing) ** 2 - 1)
+        colour = read * (light.read_noise_colour(shape) - 1)
         floor += colour / max(np.mean((power - colour)[corners]), read)
     return np.array([floor, np.cos(2 * np.pi * along)])
 

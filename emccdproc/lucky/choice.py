@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emccdproc._utils import Cube
+from emccdproc._utils.significance import critical_sigmas
 from emccdproc.calibration.calibrate import Calibration
 from emccdproc.io.stack import Stack, head_length
 from emccdproc.lucky.drift import Drift
@@ -33,7 +34,7 @@ _COARSEST_CORE = 1.5
 # Over steps of so many widths of the core, speckles bend the autocorrelation by 0.3 of itself for
 # one star and 0.1 for a cluster. Simulated planets stayed under zero for cores of one pixel, and
 # under 0.06 for wider ones.
-_LAG_WIDTHS, _BEND_OF_ONE, _BEND_OF_MANY = 2.4, 0.2, 0.02
+_LAG_WIDTHS, _BEND_OF_ONE, _BEND_OF_MANY = 2.4, 0.2, 0.1
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def choose_guide(
         wide_star = not crowded and on_star.is_peaked(star.sigma)
         wide_star = wide_star and _bend(seen, star.sigma, _BEND_OF_ONE) > CLEAR
         # A third star may hide among the ghosts of a pair.
-        alone &= on_star.guide.name == STAR and (wide_star or _bend(seen, 1, _BEND_OF_MANY) > CLEAR)
+        alone &= on_star.guide.name == STAR and (wide_star or _bend(seen, 1, 0) > CLEAR)
         if align == STAR or alone or len(scene) == 1:
             return _chosen(on_star, scene, sample.drift)
 
@@ -75,17 +76,14 @@ def choose_guide(
         scene = Scene.of(sample.lengthened(stack, length), scene.view, scene.drifts, threads)
     tried, seen = scene.first(_FRAMES_FOR_TRIAL), scene.upright(box)
     sigma = guiding.sigma or min(core_sigma(tried.upright(box)), _COARSEST_CORE)
-    speckled = wide_star or _bend(seen, 1, _BEND_OF_MANY) > CLEAR
-    # Light that is too faint to show either is taken for stars.
-    extended = not speckled and _bend(seen, 1, _BEND_OF_ONE / 2) < -CLEAR
-    extended = extended and _bend(seen, 1, 0) < CLEAR
+    # A close pair along one axis hides its speckles along that.
+    extended = not wide_star and _lacks_speckles(seen) and _lacks_speckles(seen.swapaxes(1, 2))
     # The guides stand in the order in which they suit the scene.
     guides = [] if on_star is None else [on_star.guide]
     if align != CORRELATION:
         guides.insert(0 if crowded else 1, field_guide(scene, box, sigma))
-    if align == CORRELATION or (align == AUTO and not speckled):
-        guide = _extended(scene.first(_FRAMES_FOR_EXTENDED), box, sigma, guiding.sigma)
-        guides.insert(0 if extended else len(guides), guide)
+    if align == CORRELATION or (align == AUTO and extended):
+        guides.insert(0, _extended(scene.first(_FRAMES_FOR_EXTENDED), box, sigma, guiding.sigma))
     # Aligning on the middle of the light would sharpen a star's halo, but lose its core.
     scales = sigma * HALO_WIDTHS ** np.arange(_SCALES if extended else 1.0)
     winner, *challengers = (Trial.of(guide, tried, box) for guide in guides)
@@ -104,6 +102,11 @@ def _tried(star: Star, scene: Scene, box: Box) -> Trial:
     # A core of one pixel cannot be checked on its neighbours, and would pass for noise.
     wider = Trial.of(star.single(NARROWEST), scene, box)
     return replace(trial, signal_fraction=wider.signal_fraction)
+
+
+def _lacks_speckles(frames: Cube) -> bool:
+    """Light that is too faint to tell, or surely has some speckles, is taken for stars."""
+    return _bend(frames, 1, _BEND_OF_MANY) < -CLEAR and _bend(frames, 1, 0) < critical_sigmas()
 
 
 def _bend(frames: Cube, sigma: float, share: float) -> float:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import fft
 
-from emccdproc._utils import Array, Cube, FrameNumbers, Shape
+from emccdproc._utils import Array, Cube, FrameNumbers, Image, Shape
 from emccdproc._utils.arrays import read_only
 from emccdproc.bias.trail import Trail
 from emccdproc.calibration.calibrate import Calibration
@@ -50,6 +51,12 @@ class Light:
     def trail(self) -> Trail:
         """The trail that is undone."""
         return Trail() if self.calibration is None else self.calibration.baseline.trail
+
+    def read_noise_colour(self, shape: Shape) -> Image:
+        """Return what undoing the trail does to the power of white noise, in a real transform."""
+        grids = np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij")
+        steps = np.exp(2j * np.pi * grids[self.trail.axis])
+        return np.abs(np.polynomial.polynomial.polyval(steps, [1, *-self.trail.taps])) ** 2
 
     def across_trail(self, frames: Cube) -> Cube:
         """Turn frames so that columns cross the trail. Undoing that makes neighbours unlike."""

@@ -19,8 +19,9 @@ _DIP = 2 / 3
 _NOISE_WIDTHS = 8
 # A pair's template has cores at these multiples of the companion's offset.
 TAPS = np.arange(-1, 3)
-# The power of photon noise over that of the speckles, for the pair's filter.
-_PHOTON_NOISE = 0.4
+# The power of photon noise over that of the speckles, for the pair's filter. Of 0.1 to 3, this
+# left the least ghost in simulations of close, faint pairs.
+_PHOTON_NOISE = 0.25
 # Frequencies between these, in cycles per width of the core, hold speckles and no seeing disc.
 # Those above hold only noise.
 _BAND = 0.07, 0.42
@@ -66,9 +67,13 @@ def fitted_pair(scene: Scene, guide: Guide, offset: Array, sigma: float) -> tupl
         (radius * sigma > _BAND[0]) & (radius * sigma < _BAND[1]),
         radius * sigma > _BAND[1],
     )
+    # The axes hold the bias of rows and columns.
+    band, beyond = band & k.all(axis=0), beyond & k.all(axis=0)
     if not (band.any() and beyond.any()):
         return offset, 0.0
-    floor, power, k = np.median(power[beyond]), power[band], k[:, band]
+    noises = np.stack([np.ones_like(power), scene.view.light.read_noise_colour(shape)], axis=-1)
+    floor = noises[band] @ optimize.nnls(noises[beyond], power[beyond])[0]
+    power, k = power[band], k[:, band]
     rings = np.unique(np.rint(radius[band] * min(shape)), return_inverse=True)[1]
 
     def round_part(values: Array) -> Array:
@@ -78,13 +83,16 @@ def fitted_pair(scene: Scene, guide: Guide, offset: Array, sigma: float) -> tupl
     if not mean.all():
         return offset, 0.0
 
-    def misfit(guess: Array) -> Array:
-        fringes = 1 + guess[2] * np.cos(2 * np.pi * guess[:2] @ k)
-        return (power - floor - (mean - floor) * fringes / round_part(fringes)) / mean
+    speckles = np.maximum(round_part(power - floor), 0)
 
-    low, high = [*offset - 2 * sigma, 0], [*offset + 2 * sigma, 1]
-    *found, contrast = optimize.least_squares(misfit, [*offset, 0.5], bounds=(low, high)).x
-    return np.array(found), float(contrast / (1 + math.sqrt(1 - contrast**2)))
+    def misfit(guess: Array) -> Array:
+        fringes = 1 + guess[2] * np.cos(2 * np.pi * (offset + guess[:2]) @ k)
+        return np.asarray((power - floor - speckles * fringes / round_part(fringes)) / mean)
+
+    # A step of more than a core's width could end in the next fringe.
+    bounds = [-sigma, -sigma, 0], [sigma, sigma, 1]
+    *step, contrast = optimize.least_squares(misfit, [0, 0, 0.5], bounds=bounds).x
+    return offset + step, float(contrast / (1 + math.sqrt(1 - contrast**2)))
 
 
 def tap_weights(ratio: float) -> Array:

@@ -13,8 +13,9 @@ import numpy as np
 
 from emccdproc._utils import Array, Cube, Mask, Positions
 from emccdproc._utils.arrays import box_filter
+from emccdproc._utils.significance import critical_sigmas
 from emccdproc.lucky.field import best_share
-from emccdproc.lucky.guide import CLEAR, Box, Guide
+from emccdproc.lucky.guide import CLEAR, PAIR, Box, Guide
 from emccdproc.lucky.scene import Scene, moved
 from emccdproc.lucky.star import HALO_WIDTHS
 from emccdproc.lucky.windows import gaussian, smoothed
@@ -127,9 +128,11 @@ class Trial:
 
     def beats(self, other: Self, scales: Array) -> bool:
         """Let the finest of some ``scales`` decide at which the two stacks clearly differ."""
+        # A field that is learnt from a faint double may keep its ghost, so chance must not win.
+        errors = critical_sigmas() if other.guide.name == PAIR else CLEAR
         for scale in scales:
             (own, own_error), (its, its_error) = self.sharpness(scale), other.sharpness(scale)
-            least = max(CLEAR * math.hypot(own_error, its_error), _LEAST_GAIN * abs(its))
+            least = max(errors * math.hypot(own_error, its_error), _LEAST_GAIN * abs(its))
             if abs(own - its) > least:
                 return own > its
         return False

@@ -9,7 +9,7 @@ from emccdproc.camera.model import noise_of
 from emccdproc.camera.noise import given_photons
 from emccdproc.lucky.expected import ExpectedPhotons
 from tests.lucky.truth import field_of, moved_sum, sharpness
-from tests.plain_camera import HIGH, LOW
+from tests.plain_camera import HIGH, LOW, Camera, smear_of
 from tests.scenes import assert_same_image, speckles, star
 
 slow = pytest.mark.statistical
@@ -202,3 +202,13 @@ def test_a_dim_start_does_not_make_cosmic_rays_of_large_frames_stars():
     frames = HIGH.expose(0.01 + 5000 * share[:, None, None] * star((240, 240), 100, x))
     table = select_frames(frames, HIGH.model, align="field", keep=1)
     np.testing.assert_allclose(np.diff(table["dx"][15:]), -np.diff(x[15:]), atol=0.3)
+
+
+@slow
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_pair_is_found_under_read_noise_that_a_trail_has_coloured(axis):
+    camera, images = Camera(16.0, 12.0, 0.01), speckles(4000)[:1000]
+    light = field_of(images, (64, 64), [(0, 0, 200), (-5.5, -9, 160)])
+    table = select_frames(camera.expose(light, smear=smear_of([0.24], axis)), camera.model)
+    assert table.meta["EMALIGN"] == "pair"
+    assert sharpness(images, table) > 0.75
