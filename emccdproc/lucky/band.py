@@ -11,7 +11,8 @@ from scipy.interpolate import BSpline
 from emccdproc._utils import Array, Cube, Mask, Shape
 from emccdproc._utils.significance import FALSE_ALARM, critical_sigmas
 from emccdproc.lucky.light import Light
-from emccdproc.lucky.spectrum import NYQUIST, Spectra, Window, frequencies, ring_means
+from emccdproc.lucky.spectrum import NYQUIST, Spectra, Window, ring_means
+from emccdproc.lucky.windows import frequencies
 
 # A telescope passes a tenth of the power at four fifths of its cutoff, and a quarter at two
 # thirds, so the cutoff lies within this factor of the last frequency that shows speckles.

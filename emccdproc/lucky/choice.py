@@ -100,7 +100,7 @@ def _tried(star: Star, scene: Scene, box: Box) -> Trial:
     if star.sigma >= NARROWEST:
         return trial
     # A core of one pixel cannot be checked on its neighbours, and would pass for noise.
-    wider = Trial.of(star.single(NARROWEST), scene, box)
+    wider = Trial.of(star.shaped(NARROWEST), scene, box)
     return replace(trial, signal_fraction=wider.signal_fraction)
 
 

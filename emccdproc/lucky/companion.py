@@ -11,7 +11,8 @@ from scipy import ndimage, special
 from emccdproc._utils import Array, Cube, Image
 from emccdproc.lucky.detection import Detection
 from emccdproc.lucky.fringes import Fringes
-from emccdproc.lucky.spectrum import Spectra, frequencies, padded
+from emccdproc.lucky.spectrum import Spectra, padded
+from emccdproc.lucky.windows import frequencies
 
 #: The side is settled from so many standard errors, so that under one in 700 is wrong.
 SIDE_SIGMAS = 3.0

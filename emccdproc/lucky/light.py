@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import fft
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Image, Shape
 from emccdproc._utils.arrays import read_only
@@ -15,6 +14,7 @@ from emccdproc.calibration.calibrate import Calibration
 from emccdproc.calibration.levels import Levels
 from emccdproc.calibration.summary import LogSummary
 from emccdproc.io.chunks import LARGEST_VALUE, Chunk
+from emccdproc.lucky.windows import frequencies
 
 #: So many frames show where even a guide of ten photons is, and last about a second.
 RUN_LENGTH = 32
@@ -54,8 +54,7 @@ class Light:
 
     def read_noise_colour(self, shape: Shape) -> Image:
         """Return what undoing the trail does to the power of white noise, in a real transform."""
-        grids = np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij")
-        steps = np.exp(2j * np.pi * grids[self.trail.axis])
+        steps = np.exp(2j * np.pi * frequencies(shape)[self.trail.axis])
         return np.abs(np.polynomial.polynomial.polyval(steps, [1, *-self.trail.taps])) ** 2
 
     def across_trail(self, frames: Cube) -> Cube:

@@ -9,7 +9,7 @@ from emccdproc._utils import Array, Image
 from emccdproc._utils.significance import critical_sigmas
 from emccdproc.lucky.guide import Guide
 from emccdproc.lucky.scene import Scene
-from emccdproc.lucky.windows import brightest, fit_peaks
+from emccdproc.lucky.windows import brightest, fit_peaks, frequencies
 
 # A fainter companion has the brighter speckle in under one frame of a thousand.
 LEAST_RATIO = 0.1
@@ -61,7 +61,7 @@ def fitted_pair(scene: Scene, guide: Guide, offset: Array, sigma: float) -> tupl
         return np.square(np.abs(fft.rfft2(scene.windows(guide, some)))).sum(axis=0, dtype=float)
 
     power = np.sum(scene.in_batches(guide, power_of), axis=0)
-    k = np.array(np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij"))
+    k = np.array(frequencies(shape))
     radius = np.hypot(*k)
     band, beyond = (
         (radius * sigma > _BAND[0]) & (radius * sigma < _BAND[1]),

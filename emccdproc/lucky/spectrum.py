@@ -14,6 +14,7 @@ from emccdproc.io.chunks import Chunk
 from emccdproc.lucky.drift import Drift
 from emccdproc.lucky.light import Light, Run
 from emccdproc.lucky.sample import Sample
+from emccdproc.lucky.windows import frequencies
 
 #: So many groups give an error to an eighth of itself, and each outlasts the speckles.
 N_GROUPS = 32
@@ -26,12 +27,6 @@ _PADDING = 8
 _STRUCK, _USUAL = 3, 0.8
 # The filter is made from so many first runs.
 _FILTER_RUNS = 2
-
-
-def frequencies(shape: Shape) -> tuple[Array, Array]:
-    """Return ky and kx, in cycles per pixel, for each value of a real Fourier transform."""
-    ky, kx = np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij")
-    return ky, kx
 
 
 def padded(shape: Shape) -> Shape:

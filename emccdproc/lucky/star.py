@@ -83,31 +83,28 @@ class Star:
             self._centre, self._reach = (low + high) // 2, (high - low + 1) // 2
         self._radius = max(round(_WIDTHS * width), _LEAST_RADIUS)
         self.sigma = sigma or core_sigma(
-            scene.view.light.across_trail(scene.windows(self._guide(1.0)))
+            scene.view.light.across_trail(scene.windows(self.shaped(1.0)))
         )
         self._radius = max(self._radius, math.ceil(HALO_WIDTHS * self.sigma))
 
     def guide(self) -> Guide:
         """Return the star as a guide, or the pair if a companion could be taken for it."""
-        scene, single = self._scene, self._guide(self.sigma)
+        scene, single = self._scene, self.shaped(self.sigma)
         if (offset := second_core(*self._detail(single), self.sigma)) is None:
             return single
-        around = self._guide(self.sigma, offset, 1.0)
+        around = self.shaped(self.sigma, offset, 1.0)
         offset, ratio = fitted_pair(scene, around, offset, self.sigma)
         if ratio < LEAST_RATIO:
             return single
         for way in (offset, -offset):
             if _at(self._neighbours, self._centre + way) > _at(self._own, self._centre):
-                return self._guide(self.sigma, way, 1 / ratio)
+                return self.shaped(self.sigma, way, 1 / ratio)
         # The spectrum leaves the side open. The template that lies the right way fits better.
-        pairs = (self._guide(self.sigma, way, ratio) for way in (offset, -offset))
+        pairs = (self.shaped(self.sigma, way, ratio) for way in (offset, -offset))
         return max(pairs, key=lambda pair: scene.peaks(pair)[1].sum())
 
-    def single(self, sigma: float) -> Guide:
-        """Return the star as a guide on its own, with a core of this width."""
-        return self._guide(sigma)
-
-    def _guide(self, sigma: float, offset: Array | None = None, ratio: float = 0.0) -> Guide:
+    def shaped(self, sigma: float, offset: Array | None = None, ratio: float = 0.0) -> Guide:
+        """Return the guide with a core of this width, and any companion at an ``offset``."""
         stars = np.outer(TAPS, [0, 0] if offset is None else offset)
         # The flux is summed over the template, so that reaches far round the two real stars.
         reach = np.where(np.isin(TAPS, (0, 1)), self._radius, HALO_WIDTHS * sigma)[:, None]

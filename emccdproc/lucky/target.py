@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from emccdproc._utils import Array, Image
 from emccdproc._utils.significance import critical_sigmas
+from emccdproc.lucky.guide import Box
 from emccdproc.lucky.spectrum import Window
 
 # The fit begins at so many cycles per FWHM of the seeing disc, on the foot of the disc's own peak
@@ -23,7 +24,7 @@ _FARTHEST, _FAINTEST = 128, 0.01
 
 
 def window_on(
-    image: Image, position: Array | None, box: tuple[slice, slice] | None,
+    image: Image, position: Array | None, box: Box | None,
     max_separation: float | None,
 ) -> Window:  # fmt: skip
     """Return the window on the star of a long exposure that is named, or on the brightest."""
@@ -56,7 +57,7 @@ def _peaks(image: Image, size: int) -> Array:
     return np.argwhere(image == ndimage.maximum_filter(image, size))
 
 
-def _star(image: Image, position: Array | None, box: tuple[slice, slice] | None) -> tuple[int, ...]:
+def _star(image: Image, position: Array | None, box: Box | None) -> tuple[int, ...]:
     if position is None:
         seen = np.full(image.shape, -np.inf)
         seen[box or ...] = image[box or ...]

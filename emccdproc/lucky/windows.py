@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from emccdproc._utils import Array, Cube, FrameNumbers, Image, Positions, Shape
 from emccdproc._utils.compile import kernel
@@ -103,6 +103,12 @@ def smoothed(windows: Cube, taps: Array) -> Cube:
                 for x in range(width):
                     row[x] += weight * source[x]
     return result
+
+
+def frequencies(shape: Shape) -> tuple[Array, Array]:
+    """Return ky and kx, in cycles per pixel, for each value of a real Fourier transform."""
+    ky, kx = np.meshgrid(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]), indexing="ij")
+    return ky, kx
 
 
 def brightest(images: Cube) -> Positions:
